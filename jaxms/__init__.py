@@ -1,0 +1,1 @@
+"""Global optimisation in JAX: batched multistart, guided by an RBF network."""
