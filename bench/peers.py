@@ -8,6 +8,7 @@ can use them, and is never told the minimum.
 import importlib
 import math
 import signal
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,8 +27,8 @@ MLSL_CALLS = 2600
 LBFGSB_STARTS = 100
 CMA_RESTARTS = 9
 
-# Imported only when used, so that the SciPy peers run without them.
-_EXTRA_PACKAGE = {"mlsl": "nlopt", "cma_es": "cma"}
+# What a peer imports only when it runs, so that the other peers work without it.
+_EXTRA_PACKAGE = {"mlsl": "nlopt", "cma_es": "cma", "shgo": "scipy.stats"}
 
 
 class Outcome(NamedTuple):
@@ -226,6 +227,8 @@ def _time_limit(objective: Objective, seconds: float | None) -> Iterator[None]:
         if running:
             raise _Capped
 
+    report = sys.unraisablehook  # a lost _Capped is raised again, so it is not worth a traceback
+    sys.unraisablehook = lambda lost: None if lost.exc_type is _Capped else report(lost)
     previous = signal.signal(signal.SIGALRM, interrupt)
     try:
         # It repeats, since an exception raised inside a finaliser or a bare `except` is lost.
@@ -235,6 +238,7 @@ def _time_limit(objective: Objective, seconds: float | None) -> Iterator[None]:
         running = False
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
+        sys.unraisablehook = report
 
 
 def run_peer(
