@@ -74,7 +74,7 @@ def read(path: str | os.PathLike) -> tuple[str, dict, dict[str, np.ndarray]]:
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"{name} has format version {version}, and this jaxms reads up to version "
-                f"{FORMAT_VERSION}. Please upgrade: pip install --upgrade jaxms"
+                f"{FORMAT_VERSION}. Upgrade jaxms to open it."
             )
         with _reporting_damage(name):
             arrays = {
@@ -87,8 +87,8 @@ def read(path: str | os.PathLike) -> tuple[str, dict, dict[str, np.ndarray]]:
 def encode_tree(tree: Any) -> tuple[Any, list[np.ndarray]]:
     """A pytree's structure as JSON data, and its leaves.
 
-    Dicts, lists, tuples, namedtuples and None are kept. Any other node becomes a dict of its
-    children by name, so that the file opens without the code that defined the node.
+    Dicts, lists, tuples, namedtuples and None are kept. Any other node becomes an ordered dict
+    of its children by name, so that the file opens without the code that defined the node.
     """
     arrays: list[np.ndarray] = []
 
@@ -106,7 +106,7 @@ def encode_tree(tree: Any) -> tuple[Any, list[np.ndarray]]:
             arrays.append(_as_array(node))
             return len(arrays) - 1
         children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
-        return encode({_entry_name(entry): child for (entry,), child in children})
+        return {"ordered": [[_plain_key(_entry_name(e)), encode(item)] for (e,), item in children]}
 
     return encode(tree), arrays
 
@@ -119,6 +119,9 @@ def decode_tree(structure: Any, arrays: Sequence[np.ndarray]) -> Any:
         return arrays[structure]
     if "dict" in structure:
         return {key: decode_tree(item, arrays) for key, item in structure["dict"]}
+    if "ordered" in structure:
+        items = ((key, decode_tree(item, arrays)) for key, item in structure["ordered"])
+        return collections.OrderedDict(items)
     if "namedtuple" in structure:
         fields = {name: decode_tree(item, arrays) for name, item in structure["namedtuple"]}
         return _namedtuple(structure["name"], tuple(fields))(*fields.values())

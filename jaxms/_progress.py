@@ -68,6 +68,11 @@ class Progress:
         if self._drawn_length:
             self._draw(final=True)
 
+    @property
+    def is_watching(self) -> bool:
+        """Whether figures may be shown, and so are worth fetching."""
+        return self._thread is not None
+
     def update(self, *, best: float, minima: int, calls: int, fraction: float | None) -> None:
         """Record the latest figures. `fraction` is the share of the run done, if known."""
         self._figures = (best, minima, calls, fraction)

@@ -36,8 +36,10 @@ def _scramble(key: jax.Array, digits: jax.Array) -> jax.Array:
 
     Carries travel only upwards, so on the reversed word each operation here is such a flip.
     """
+    # Drawn flat, because the generator compiles slowly for a shape with many axes.
+    constants = jax.random.bits(key, (9 * digits.shape[1],), jnp.uint32)
     words = _reverse_bits(digits)
-    for offset, odd, even in jax.random.bits(key, (3, 3, 1, digits.shape[1]), jnp.uint32):
+    for offset, odd, even in constants.reshape(3, 3, 1, -1):
         words = (words + offset) * (odd | 1)
         words ^= words * (even << 1)
     return _reverse_bits(words)

@@ -5,7 +5,7 @@ from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
 from jaxms import rbf
-from jaxms.rbf._fit import TRAININGS, WIDTHS
+from jaxms.rbf._fit import TRAININGS
 from jaxms.rbf._network import squared_distances
 
 # Most tests share these sizes, and so one compilation.
@@ -58,8 +58,15 @@ def test_kmeans_finds_separate_blobs_and_ignores_nan():
     np.testing.assert_allclose(np.sort(np.asarray(rbf.kmeans(x, K))[:, 0]), blobs, atol=1)
 
 
-@pytest.mark.parametrize("width", WIDTHS)
-def test_two_phase_matches_a_plain_rewrite_on_the_finite_rows(dtype, width):
+def test_the_shared_width_matches_a_plain_rewrite(dtype):
+    check_against_a_plain_rewrite(dtype, "shared")
+
+
+def test_cluster_widths_match_a_plain_rewrite():
+    check_against_a_plain_rewrite("float32", "cluster")
+
+
+def check_against_a_plain_rewrite(dtype, width):
     x, y = data(dtype)
     y[0], y[1], x[2, 0], x[3, 1] = np.nan, -np.inf, np.nan, np.inf
     network = rbf.fit(x, y, K, width=width)

@@ -80,11 +80,12 @@ def _members(labels: jax.Array, mask: jax.Array, n_centers: int) -> jax.Array:
 def _spread_seeds(key: jax.Array, x: jax.Array, mask: jax.Array, n_centers: int) -> jax.Array:
     """k-means++: draw each seed with odds of its squared distance to the nearest earlier one."""
 
-    def draw(gaps: jax.Array, uniform: jax.Array) -> tuple[jax.Array, jax.Array]:
-        cumulative = jnp.cumsum(mask * jnp.where(jnp.isinf(gaps), 1, gaps))
-        seed = x[jnp.argmax(cumulative > uniform * cumulative[-1])]
+    def draw(gaps: jax.Array, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
+        odds = mask * jnp.where(jnp.isinf(gaps), 1, gaps)
+        # A race of exponential clocks, which compiles faster than a cumulative sum.
+        seed = x[jnp.argmax(odds / -jnp.log(uniforms))]
         return jnp.minimum(gaps, jnp.square(x - seed[None, :]).sum(1)), seed
 
     # Drawn in float32 so that both precisions start from the same seeds.
-    uniforms = jax.random.uniform(key, (n_centers,), jnp.float32).astype(x.dtype)
+    uniforms = jax.random.uniform(key, (n_centers, len(x)), jnp.float32).astype(x.dtype)
     return jax.lax.scan(draw, jnp.full_like(mask, jnp.inf), uniforms)[1]

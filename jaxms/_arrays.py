@@ -1,0 +1,108 @@
+"""Small array tools that several layers use."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxms._checks import is_traced
+
+# A JAX array inside compiled code; often a NumPy array outside it, where nothing should compile.
+Array = Any
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def own_numerics(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace library code under fixed rules, whatever the user has configured.
+
+    The objective is traced beforehand, under the user's rules, so these never reach it.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` for tracers, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(trees) else np
+
+
+def count_dtype() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def by_precision(dtype: Any, single: float, double: float) -> float:
+    return single if np.dtype(dtype) == np.float32 else double
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`where` on every leaf; the condition broadcasts along the last axis."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def concatenate(first: T, second: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
+
+
+def cast_like(tree: T, model: T) -> T:
+    """Give a loop's new carry the dtypes of its old one."""
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, model)
+
+
+def run_if(condition: Array, change: Callable[[T], T], state: T) -> T:
+    """Like `lax.cond`, but under `vmap` it costs nothing when no member needs the change."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition, state)
+    )[1]
+
+
+def ranks(keys: Array) -> Array:
+    """Each key's place in ascending order, ties by position. For short lists: it is quadratic."""
+    index = jnp.arange(len(keys))
+    ahead = (keys < keys[:, None]) | ((keys == keys[:, None]) & (index < index[:, None]))
+    return ahead.sum(axis=1, dtype=jnp.int32)
+
+
+def draw(key: Array, dtype: Any, **shapes: tuple[int, ...]) -> tuple[Array, dict[str, Array]]:
+    """The next key, and an array of uniform numbers in (0, 1) for each named shape.
+
+    All come from one call of the generator, because each call adds much to the compile time.
+    """
+    sizes = [int(np.prod(shape)) for shape in shapes.values()]
+    generator = jax.random.wrap_key_data(key, impl="threefry2x32")
+    words = jax.random.bits(generator, (2 + sum(sizes),), jnp.uint32)
+    numbers = ((words[2:] >> 9).astype(dtype) + 0.5) / 2**23
+    parts = jnp.split(numbers, np.cumsum(sizes)[:-1])
+    named = zip(shapes.items(), parts, strict=True)
+    return words[:2], {name: part.reshape(shape) for (name, shape), part in named}
+
+
+def running_total(counts: Array) -> Array:
+    """`cumsum`. A short one is a masked sum, which a CPU runs as one kernel instead of several."""
+    if len(counts) > 128:
+        return jnp.cumsum(counts, dtype=jnp.int32)
+    index = jnp.arange(len(counts))
+    return jnp.where(index[:, None] <= index, counts[:, None], 0).sum(axis=0, dtype=jnp.int32)
+
+
+def lowest_first(keys: Array, count: int) -> tuple[Array, Array]:
+    """The `count` lowest keys and their places. A CPU is quick at this in float32 only."""
+    negated, places = lax.top_k(-keys.astype(jnp.float32), count)
+    return -negated, places

@@ -1,0 +1,101 @@
+"""`local_search`: the pool by itself, from starts that the user gives."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxms._arrays import Array, namespace
+from jaxms._bounds import read_points
+from jaxms._checks import fits_in_memory
+from jaxms._mesh import collect, device_count, on_each_device, replicate, to_numpy
+from jaxms._objective.evaluation import Inputs
+from jaxms._objective.host import HostObjective
+from jaxms._objective.program import Program
+from jaxms._problem import in_trace, read_problem
+from jaxms._results.build import build_runs
+from jaxms._results.types import Runs
+from jaxms._run import host_work
+from jaxms._run.state import Crew
+from jaxms._run.work import deal_jobs
+from jaxms._status import SearchStatus
+from jaxms.local._pool import Ends, Jobs, Lanes, Queue, advance, blank_lanes, new_queue
+from jaxms.local._protocol import DEFAULT_REACH, Solver
+
+
+def local_search(
+    fun: Callable[..., Any],
+    bounds: Any,
+    starts: Any,
+    args: Any = (),
+    *,
+    local: Solver | None = None,
+    mesh: Mesh | None = None,
+) -> Runs:
+    """Run one bounded local search from each start, all in one compiled batch.
+
+    `starts` is one point or a stack along a first axis, and the result keeps its order. The other
+    arguments are those of `minimize`. It works under `jax.jit` and `jax.vmap`.
+
+    Example:
+        >>> runs = jaxms.local_search(lambda x: jnp.cos(x[0]), [(-5, 5)], [[-1.0], [2.0]])
+        >>> [round(float(x), 3) for x in runs.x[:, 0]]
+        [-3.142, 3.142]
+    """
+    problem = read_problem(fun, bounds, args, (), local, mesh, squares=False)
+    objective, layout = problem.objective, problem.layout
+    points, inside = read_points("starts", starts, layout, problem.inputs.space)
+    size = 6 * len(points) * (layout.size + 3) * problem.dtype.itemsize
+    fits_in_memory(size, f"{len(points):,} starts", "Search from them in several calls.")
+    crew, inputs = problem.crew(len(points), 1), problem.inputs
+
+    if isinstance(objective, HostObjective):
+        rows, idle = _search_on_host(objective, crew, inputs, points), 0
+    elif in_trace(inputs, points):
+        inputs, points = jax.lax.stop_gradient((inputs, points))
+        rows, idle = objective.compiled(_search, crew)(inputs, points, inside & problem.valid)
+    else:
+        placed = replicate((inputs, points, inside), crew.mesh)
+        rows, idle = to_numpy(objective.compiled(_search, crew)(*placed))
+        idle = int(idle)
+    with jax.numpy_rank_promotion("allow"):
+        runs = build_runs(points, Ends.unpack(rows), len(points), idle, inputs.space)
+    return replace(runs, x0=layout.unflatten(runs.x0), x=layout.unflatten(runs.x))
+
+
+def _jobs(starts: Array, count: Array) -> Jobs:
+    xp = namespace(starts)
+    reach, cutoff = (xp.full(len(starts), value, starts.dtype) for value in (DEFAULT_REACH, np.inf))
+    return Jobs(starts, reach, cutoff, count)
+
+
+def _empty_pool(crew: Crew, jobs: Jobs) -> tuple[Lanes, Queue]:
+    (count, n), dtype = jobs.starts.shape, jobs.starts.dtype
+    return blank_lanes(crew.solver, crew.lanes, n, dtype), new_queue(crew.lanes, count, n, dtype)
+
+
+def _search(
+    program: Program, crew: Crew, inputs: Inputs, starts: Array, valid: Array
+) -> tuple[Array, Array]:
+    def search(jobs: Jobs, inputs: Inputs) -> Queue:
+        return advance(program, crew.solver, inputs, jobs, *_empty_pool(crew, jobs))[1]
+
+    jobs = _jobs(inputs.space.box.clip(starts), jnp.where(valid.any(), len(starts), 0))
+    queue = on_each_device(crew.mesh, search, deal_jobs(jobs, device_count(crew.mesh)), inputs)
+    ends = Ends.unpack(collect(replicate(queue.ends, crew.mesh), len(starts)))
+    status = jnp.where(valid, ends.status, SearchStatus.INVALID_INPUT)
+    ends = ends._replace(status=status, value=jnp.where(valid, ends.value, jnp.nan))
+    idle = jnp.maximum(queue.ticks.sum() * crew.lanes - queue.calls.sum(), 0)
+    return replicate((ends.pack(), idle), crew.mesh)
+
+
+def _search_on_host(objective: HostObjective, crew: Crew, inputs: Inputs, starts: Array) -> Array:
+    jobs = _jobs(starts, np.int32(len(starts)))
+    lanes, queue = _empty_pool(crew, jobs)
+    while queue.job.min() < jobs.count:
+        lanes, queue, _ = host_work.tick(objective, crew.solver, inputs, jobs, lanes, queue)
+    return queue.ends

@@ -1,0 +1,122 @@
+"""Spreading work over devices. With no mesh there is one device, and the same code runs.
+
+What differs between devices has a leading axis with one entry a device. The rest is replicated.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxms._arrays import Array, take
+from jaxms._checks import instance_of
+
+T = TypeVar("T")
+_AXIS = "jaxms"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+
+def read_mesh(mesh: Any) -> Mesh | None:
+    """The user's devices along one axis, whatever axes their mesh has."""
+    if mesh is None:
+        return None
+    instance_of("mesh", mesh, Mesh, 'jax.sharding.Mesh(jax.devices(), "devices")')
+    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
+
+
+def device_count(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def on_cpu(mesh: Mesh | None) -> bool:
+    device = jax.config.jax_default_device if mesh is None else mesh.devices[0]
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def spans_hosts(mesh: Mesh | None) -> bool:
+    return mesh is not None and mesh.is_multi_process
+
+
+def on_each_device(mesh: Mesh | None, function: Callable[..., T], own: Any, shared: Any) -> T:
+    """`function(own[d], shared)` on each device d, stacked."""
+
+    def local(own: Any, shared: Any) -> T:
+        return take(function(take(own, 0), shared), None)
+
+    if mesh is None:
+        return local(own, shared)
+    spread = jax.shard_map(
+        local, mesh=mesh, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False
+    )
+    return spread(own, shared)
+
+
+def deal(rows: Array, devices: int) -> Array:
+    """Row j goes to device j mod `devices`. The last row is repeated to fill up."""
+    padding = [(0, -len(rows) % devices)] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding, mode="edge").reshape(-1, devices, *rows.shape[1:]).swapaxes(0, 1)
+
+
+def collect(dealt: Array, count: int) -> Array:
+    """The inverse of `deal`."""
+    return dealt.swapaxes(0, 1).reshape(dealt.shape[0] * dealt.shape[1], *dealt.shape[2:])[:count]
+
+
+def for_each_device(tree: T, mesh: Mesh | None) -> T:
+    """A NumPy tree with a copy for each device."""
+    return jax.tree.map(lambda a: np.broadcast_to(a, (device_count(mesh), *a.shape)), tree)
+
+
+def split(tree: T, mesh: Mesh | None) -> T:
+    """Keep each entry of the leading axis on its own device."""
+    return _place(tree, mesh, _SPLIT)
+
+
+def replicate(tree: T, mesh: Mesh | None) -> T:
+    return _place(tree, mesh, _WHOLE)
+
+
+def _place(tree: T, mesh: Mesh | None, spec: PartitionSpec) -> T:
+    if mesh is None:
+        return tree
+    sharding = NamedSharding(mesh, spec)
+
+    def place(leaf: Array) -> Array:
+        if isinstance(leaf, jax.core.Tracer):
+            return jax.lax.with_sharding_constraint(leaf, sharding)
+        if isinstance(leaf, jax.Array) and not spans_hosts(mesh):
+            return jax.device_put(leaf, sharding)
+        whole = to_numpy(leaf)
+        return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
+
+    return jax.tree.map(place, tree)
+
+
+def to_numpy(tree: T) -> T:
+    """Whole arrays on this host. Across hosts, every process must make the same call."""
+
+    def fetch(leaf: Array) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
+            return multihost_utils.process_allgather(leaf, tiled=True)
+        return np.asarray(leaf)
+
+    return jax.tree.map(fetch, tree)
+
+
+def own_part(leaf: Array) -> np.ndarray:
+    """The array, or across hosts one device's part of it, without waiting for any other."""
+    is_spread = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
+    return np.asarray(leaf.addressable_data(0) if is_spread else leaf)
+
+
+def highest_of_hosts(numbers: list[float], mesh: Mesh | None) -> list[float]:
+    """Each number's maximum over the processes, so that all of them take the same decision."""
+    if not spans_hosts(mesh):
+        return numbers
+    return multihost_utils.process_allgather(np.array(numbers, np.float32)).max(axis=0).tolist()

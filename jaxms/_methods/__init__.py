@@ -1,0 +1,1 @@
+"""Methods: which points to try and where to start, round by round."""

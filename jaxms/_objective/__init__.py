@@ -1,0 +1,1 @@
+"""The only place where the user's functions are called."""

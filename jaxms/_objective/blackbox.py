@@ -1,0 +1,148 @@
+"""Functions that JAX cannot trace, and how they are called."""
+
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxms._checks import is_traced
+from jaxms._objective.evaluation import real_output
+from jaxms._space import Layout, flatten
+
+
+@dataclass(frozen=True, eq=False)
+class BlackBox:
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | bool | None
+    map: Callable[..., Any] | None
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        if is_traced((x, args)):
+            raise TypeError(
+                "A black box cannot be traced. Pass it to jaxms itself, outside jit, vmap and grad."
+            )
+        output = self.fun(x, *args)
+        return output[0] if self.jac is True else output
+
+
+def blackbox(
+    fun: Callable[..., Any],
+    jac: Callable[..., Any] | bool | None = None,
+    map: Callable[..., Any] | None = None,
+) -> BlackBox:
+    """Wrap NumPy code or a simulator, for use as an objective, as residuals or in a constraint.
+
+    It is called from Python with float64 NumPy arrays, only inside the box, and once for each
+    call in `nfev`. An exception in it reaches you as itself, with the point as its attribute `x`
+    and the best result so far as `result`. It cannot run under `jit`, `vmap` or `grad`.
+
+    Args:
+        fun: `fun(x, *args)`.
+        jac: `jac(x, *args)`, or True if `fun` returns its value and its derivative. The
+            derivative has the structure of `x`, behind one axis for residuals. Without it,
+            finite differences are taken.
+        map: evaluates a batch, as `map(function, items)`: `multiprocessing.Pool().map`, an
+            executor's `map` or a Dask client's. Results must come in order, and may be futures.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {fun!r}.")
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(f"jac must be a function, True or None, not {jac!r}.")
+    if not (map is None or callable(map)):
+        raise TypeError(f"map must be a function such as Pool().map, not {map!r}.")
+    return BlackBox(fun, None if jac is False else jac, map)
+
+
+def is_blackbox(*functions: Any) -> bool:
+    return any(isinstance(leaf, BlackBox) for leaf in jax.tree.leaves(functions))
+
+
+class _Failure(NamedTuple):
+    """An exception as a value, since a `map` that raises does not say at which item."""
+
+    error: Exception
+    trace: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """What goes to a worker. It can be pickled if the user's function can."""
+
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> Any:
+        try:
+            if self.jac is None:
+                return self.fun(x, *self.args)
+            # Each gets its own copy, in case it writes to x.
+            return self.fun(jax.tree.map(np.copy, x), *self.args), self.jac(x, *self.args)
+        except Exception as error:
+            return _Failure(error, traceback.format_exc())
+
+
+class Caller:
+    """Calls one black box at flat points, and checks and flattens what comes back."""
+
+    def __init__(
+        self, name: str, box: BlackBox, args: tuple[Any, ...], layout: Layout, scalar: bool
+    ) -> None:
+        self.name, self.box, self.args, self.layout, self.scalar = name, box, args, layout, scalar
+        self.output_layout: Layout | None = None
+
+    def __call__(
+        self, points: Sequence[np.ndarray], derivative: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        """The output at each point in turn, and its Jacobian if `derivative`."""
+        box = self.box
+        jac = box.jac if derivative and callable(box.jac) else None
+        trees = [self.layout.unflatten(point.copy()) for point in points]
+        answers = iter((box.map or map)(_Task(box.fun, jac, self.args), trees))
+        for point in points:
+            answer = next(answers, _Failure(ValueError("map returned too few results."), ""))
+            if callable(getattr(answer, "result", None)):
+                answer = answer.result()
+            try:
+                read = self._read(answer, jac is not None or box.jac is True, derivative)
+            except Exception as error:
+                x = self.layout.unflatten(point)
+                vars(error)["x"] = x
+                error.add_note(f"jaxms: {self.name} was called at x = {x!r}")
+                raise
+            yield read
+
+    def _read(self, answer: Any, paired: bool, derivative: bool) -> tuple[np.ndarray, Any]:
+        if isinstance(answer, _Failure):
+            if answer.error.__traceback__ is None and answer.trace:
+                answer.error.add_note(f"In the worker:\n{answer.trace}")
+            raise answer.error
+        if paired and not (isinstance(answer, tuple | list) and len(answer) == 2):
+            raise TypeError(f"With jac=True, {self.name} must return (value, derivative).")
+        output, slope = answer if paired else (answer, None)
+        real_output(self.name, output, self.scalar)
+        values = flatten(output, np.float64)
+        self.output_layout = self.output_layout or Layout.of(output)
+        if len(values) != self.output_layout.size:
+            raise ValueError(
+                f"{self.name} returned {len(values)} numbers, and {self.output_layout.size} "
+                "before. It must return the same number at every point."
+            )
+        return values, self._jacobian(slope, len(values)) if derivative else None
+
+    def _jacobian(self, slope: Any, rows: int) -> np.ndarray:
+        real_output(f"The jac of {self.name}", slope, scalar=False)
+        try:
+            parts = [np.asarray(p, float) for p in self.layout.structure.flatten_up_to(slope)]
+        except (TypeError, ValueError):
+            parts = jax.tree.map(np.asarray, jax.tree.leaves(slope))
+        wrong_way = rows > 1 and any(part.shape[:1] != (rows,) for part in parts)
+        if wrong_way or sum(part.size for part in parts) != rows * self.layout.size:
+            raise ValueError(
+                f"The jac of {self.name} has shape {jax.tree.map(np.shape, slope)}. It needs a "
+                f"derivative of each of {rows} values (first axis) by {self.layout.size} variables."
+            )
+        return np.concatenate([part.reshape(rows, -1) for part in parts], axis=1)

@@ -1,0 +1,47 @@
+"""Finite differences that stay inside the box."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxms._arrays import by_precision
+from jaxms._space import Box
+
+
+class Stencil(NamedTuple):
+    """Points around a centre, each moved along one variable."""
+
+    points: np.ndarray
+    variables: np.ndarray
+    weights: np.ndarray
+
+    def derivative(self, centre: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The Jacobian, from the outputs at the centre and a row of them for each point."""
+        jacobian = np.zeros((self.points.shape[1], len(centre)))
+        np.add.at(jacobian, self.variables, self.weights[:, None] * (outputs - centre))
+        return jacobian.T
+
+
+def stencil(point: np.ndarray, box: Box, precise: bool) -> Stencil:
+    """One point for each free variable, or two if `precise`, which squares the error."""
+    dtype, width = point.dtype, box.width
+    variables = np.flatnonzero(width > 0)
+    x, lower, upper, width = (part[variables] for part in (point, *box, width))
+    share = by_precision(dtype, 2e-3, 2e-6) if precise else by_precision(dtype, 5e-4, 3e-8)
+    step = np.maximum(share * np.clip(np.abs(x), 0.01 * width, width), 4 * np.spacing(np.abs(x)))
+    step = np.where(upper - x >= np.minimum(2 * step, x - lower), step, -step)
+    moved = [np.clip(x + step, lower, upper)]
+    if precise:
+        has_room = (x - step >= lower) & (x - step <= upper)
+        moved.append(np.clip(np.where(has_room, x - step, x + 2 * step), lower, upper))
+    # The weights follow the steps as rounded: the slope of the line or parabola through them.
+    a, b = (moved[i].astype(float) - x for i in (0, -1))
+    distinct = (a != b) & (b != 0)
+    weights = [
+        np.where(distinct, b / (a * (b - a)), 1 / a),
+        np.where(distinct, a / (b * (a - b)), 0),
+    ]
+    variables = np.tile(variables, len(moved))
+    points = np.tile(point, (len(variables), 1))
+    points[np.arange(len(variables)), variables] = np.concatenate(moved)
+    return Stencil(points, variables, np.concatenate(weights[: len(moved)]))

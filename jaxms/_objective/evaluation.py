@@ -1,0 +1,77 @@
+"""What the solver learns from a batch of points."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxms._arrays import Array, by_precision, namespace
+from jaxms._constraint import Limits
+from jaxms._space import Space
+
+
+class Inputs(NamedTuple):
+    """The numbers of a problem. New ones of the same shapes compile nothing."""
+
+    space: Space
+    limits: Limits
+    operands: list[Array]
+
+
+class Evaluation(NamedTuple):
+    """Values and derivatives in search coordinates, with the points along the last axis.
+
+    `factor` is for least squares: a matrix F with F'F = [J r]'[J r]. It tells a solver all that
+    the Jacobian and the residuals would, without squaring the condition number, and its size does
+    not depend on the number of residuals.
+    """
+
+    value: Array
+    gradient: Array
+    factor: Array | None
+    constraints: Array
+    constraint_jacobian: Array
+
+
+class Linearization(NamedTuple):
+    """Residuals and constraints at one point, and their Jacobians in the user's coordinates."""
+
+    residuals: Array
+    jacobian: Array
+    constraints: Array
+    normals: Array
+    accuracy: Any  # a smaller singular value of the Jacobian, relative to the largest, is noise
+
+
+def exact_accuracy(dtype: np.dtype) -> float:
+    return by_precision(dtype, 3e-6, 1e-12)
+
+
+def compress(residuals: Array, jacobian: Array) -> Array:
+    """The square `factor` of one point."""
+    xp = namespace(residuals, jacobian)
+    stacked = xp.concatenate([jacobian, residuals[:, None]], axis=1)
+    missing = max(stacked.shape[1] - len(stacked), 0)
+    return xp.linalg.qr(xp.pad(stacked, ((0, missing), (0, 0))), mode="r")
+
+
+def real_output(name: str, output: Any, scalar: bool) -> None:
+    """Refuse a function's output unless it is real numbers, and just one if `scalar`."""
+    leaves = jax.tree.leaves(output)
+    wanted = "one real number" if scalar else "an array of real numbers"
+    if sum(np.size(leaf) for leaf in leaves) == 0:
+        raise TypeError(f"{name} returned nothing ({output!r}). It must return {wanted}.")
+    for leaf in leaves:
+        kind = np.dtype(getattr(leaf, "dtype", type(leaf))).kind
+        if kind == "c":
+            raise TypeError(
+                f"{name} returned a complex number. It must return {wanted}: take the absolute "
+                "value, or the real and imaginary parts."
+            )
+        if kind in "OSU":
+            raise TypeError(f"{name} returned {leaf!r}. It must return {wanted}.")
+    if scalar and (output is not leaves[0] or np.shape(output) != ()):
+        raise ValueError(
+            f"{name} must return a scalar, but returned shape {jax.tree.map(np.shape, output)}. "
+            "Reduce it to one number, or give residuals to jaxms.least_squares."
+        )

@@ -1,0 +1,187 @@
+"""An objective and constraints of which at least one is a black box, evaluated in NumPy."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxms._arrays import by_precision
+from jaxms._constraint import score_points
+from jaxms._objective.blackbox import BlackBox, Caller, is_blackbox
+from jaxms._objective.differences import stencil
+from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, compress, exact_accuracy
+from jaxms._objective.program import Program, trace
+from jaxms._space import Layout, Space
+
+
+class OutOfTime(Exception):
+    """The deadline passed within a batch."""
+
+
+class _Point(NamedTuple):
+    """The objective's output and the constraints' values, end to end, and their Jacobian."""
+
+    outputs: np.ndarray
+    jacobian: np.ndarray | None
+
+
+class HostObjective:
+    """Evaluates batches, counts the calls, and remembers the best point.
+
+    If one function has no derivative, all are differenced, so each is called `nfev` times.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        constraints: Sequence[Callable[..., Any]],
+        args: tuple[Any, ...],
+        layout: Layout,
+        space: Space,
+        exact_limits: Space,
+        squares: bool,
+    ) -> None:
+        self.squares, self._exact = squares, exact_limits
+        names = ["residuals" if squares else "fun"]
+        names += [f"constraints[{i}]" for i in range(len(constraints))]
+        self._callers = [
+            Caller(name, _as_blackbox(f, args, layout, space), args, layout, name == "fun")
+            for name, f in zip(names, [fun, *constraints], strict=True)
+        ]
+        self.differenced = any(caller.box.jac is None for caller in self._callers)
+        self.is_mapped = any(caller.box.map for caller in self._callers)
+        # Their shapes fix the shapes of the run, so the constraints are called once ahead of it.
+        centre = self._to_user(space, space.box.lower + space.box.width / 2)
+        with np.errstate(all="ignore"):
+            self.constraint_shapes = [next(c([centre], False))[0].shape for c in self._callers[1:]]
+        self._n_constraints = sum(shape[0] for shape in self.constraint_shapes)
+        self.deadline = math.inf
+        self.calls = 0
+        # The best point, and what a fit's uncertainty needs. A checkpoint keeps it.
+        self.memory: dict[str, np.ndarray] = {}
+
+    @property
+    def output_layout(self) -> Layout | None:
+        return self._callers[0].output_layout
+
+    def _to_user(self, space: Space, points: np.ndarray) -> np.ndarray:
+        # A limit rounded to float32 can lie outside the one that was given.
+        return np.clip(space.to_user(points).astype(float), self._exact.lower, self._exact.upper)
+
+    def _split(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cut = len(outputs) - self._n_constraints
+        return outputs[:cut], outputs[cut:]
+
+    def _rate(self, inputs: Inputs, outputs: np.ndarray) -> np.ndarray:
+        """Value, violation and score."""
+        own, constraints = self._split(outputs)
+        dtype = inputs.space.lower.dtype
+        with np.errstate(all="ignore"):
+            value = np.asarray(own @ own if self.squares else own[0], dtype)
+            score, violation = score_points(value, constraints.astype(dtype), inputs.limits)
+        return np.array([value, violation, score], dtype)
+
+    def _call(self, inputs: Inputs, points: np.ndarray, derivative: bool) -> list[_Point]:
+        found: list[_Point] = []
+        if len(points) == 0:
+            return found
+        xs = list(self._to_user(inputs.space, points))
+        answers = zip(*(caller(xs, derivative) for caller in self._callers), strict=True)
+        for point in points:
+            # A map has the whole batch under way, and all of it must be counted.
+            if self.memory and not self.is_mapped and time.monotonic() > self.deadline:
+                raise OutOfTime
+            self.calls += 1
+            outputs, jacobians = zip(*next(answers), strict=True)
+            found.append(
+                _Point(np.concatenate(outputs), np.vstack(jacobians) if derivative else None)
+            )
+            rating = self._rate(inputs, found[-1].outputs)
+            if not self.memory or rating[2] < self.memory["best"][-1]:
+                self.memory["best"] = np.concatenate([point, rating])
+                self.memory["outputs"] = found[-1].outputs
+        return found
+
+    def probe(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
+        """Rows of value, violation and score."""
+        return np.array([self._rate(inputs, p.outputs) for p in self._call(inputs, points, False)])
+
+    def cost(self, inputs: Inputs, precise: np.ndarray) -> np.ndarray:
+        """The most calls that `evaluate` makes for each point."""
+        return 1 + self.differenced * (1 + precise) * np.count_nonzero(inputs.space.box.width)
+
+    def evaluate(
+        self, inputs: Inputs, points: np.ndarray, precise: np.ndarray, ceiling: np.ndarray
+    ) -> tuple[list[Evaluation], np.ndarray]:
+        """Each row's evaluation and its calls. No differences are taken above the `ceiling`."""
+        space, found = inputs.space, self._call(inputs, points, not self.differenced)
+        costs = np.ones(len(points), np.int32)
+        if self.differenced:
+            values = np.array([self._rate(inputs, point.outputs)[0] for point in found])
+            wanted = np.flatnonzero(np.isfinite(values) & ~(values > ceiling))
+            with np.errstate(all="ignore"):
+                stencils = [stencil(points[i], space.box, precise[i]) for i in wanted]
+            around = np.concatenate([points[:0], *(each.points for each in stencils)])
+            answers = iter(self._call(inputs, around, False))
+            for i, each in zip(wanted, stencils, strict=True):
+                centre, costs[i] = found[i].outputs, 1 + len(each.points)
+                outputs = np.reshape(
+                    [next(answers).outputs for _ in each.points], (-1, len(centre))
+                )
+                with np.errstate(all="ignore"):
+                    stretch = space.stretch(space.to_user(points[i]))
+                    found[i] = _Point(centre, each.derivative(centre, outputs) / stretch)
+        with np.errstate(all="ignore"):
+            return [self._digest(inputs, *pair) for pair in zip(points, found, strict=True)], costs
+
+    def _digest(self, inputs: Inputs, point: np.ndarray, found: _Point) -> Evaluation:
+        (value, _, score), jacobian = self._rate(inputs, found.outputs), found.jacobian
+        if jacobian is None:
+            jacobian = np.zeros((len(found.outputs), len(point)))
+        elif self.squares and score < self.memory.get("jacobian_score", np.inf):
+            self.memory |= {"jacobian": jacobian, "jacobian_at": point, "jacobian_score": score}
+        own, constraints = self._split(found.outputs)
+        slopes, normals = self._split(jacobian * inputs.space.stretch(inputs.space.to_user(point)))
+        if not self.squares:
+            return Evaluation(value, slopes[0], None, constraints, normals)
+        gradient = 2 * own @ slopes
+        factor = compress(np.nan_to_num(own), np.where(np.isfinite(gradient), slopes, 0))
+        return Evaluation(value, gradient, factor, constraints, normals)
+
+    def linearize(self, inputs: Inputs) -> Linearization:
+        """At the best point, from memory. The Jacobian is NaN if none was taken close to it."""
+        box, outputs = inputs.space.box, self.memory["outputs"]
+        dtype, jacobian = box.lower.dtype, np.full((len(outputs), len(box.lower)), np.nan)
+        if "jacobian" in self.memory:
+            distance = np.abs(self.memory["jacobian_at"] - self.memory["best"][:-3])
+            if (distance <= by_precision(dtype, 5e-3, 1e-5) * box.width).all():
+                jacobian = self.memory["jacobian"]
+        (own, constraints), (slopes, normals) = self._split(outputs), self._split(jacobian)
+        accuracy = by_precision(dtype, 1e-4, 1e-7) if self.differenced else exact_accuracy(dtype)
+        parts = (part.astype(dtype) for part in (own, slopes, constraints, normals))
+        return Linearization._make([*parts, accuracy])
+
+
+def _as_blackbox(
+    function: Callable[..., Any], args: tuple[Any, ...], layout: Layout, space: Space
+) -> BlackBox:
+    """Beside a black box, a JAX function keeps its exact derivative; any other is differenced."""
+    if isinstance(function, BlackBox):
+        return function
+    if is_blackbox(function):
+        return BlackBox(function, None, None)
+    dtype = space.lower.dtype
+    try:
+        program, operands = trace(function, (), args, layout, dtype, squares=True, factor=True)
+    except TypeError:
+        return BlackBox(function, None, None)
+
+    def both(x: Any, *_: Any) -> tuple[Any, np.ndarray]:
+        flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)]).astype(dtype)
+        found = jax.device_get(program.compiled(Program.linearize)(flat, operands))
+        return program.output_layout.unflatten(found.residuals), found.jacobian
+
+    return BlackBox(both, True, None)

@@ -1,0 +1,1 @@
+"""What a run gives back: the types, and how they are built, shown and stored."""

@@ -1,0 +1,134 @@
+"""The user's tree and box, and the flat vector that the solver works on.
+
+Three kinds of coordinates: *user* (flat, as the objective sees them), *search* (the logarithm
+where asked, otherwise the same) and *unit* (the box as a cube, for sampling and distances).
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxms._arrays import Array, namespace
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a tree of arrays lies in a flat vector."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @functools.cached_property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, flat: Array) -> Any:
+        """The tree held by the last axis of `flat`; leading axes go to every leaf."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def names(self) -> list[str]:
+        """A name for each variable, such as `x[2]` or `rates.k[0]`."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        names = []
+        for (path, _), shape in zip(paths, self.shapes, strict=True):
+            stem = "".join(_path_step(step) for step in path)
+            stem = stem[1:] if stem.startswith(".") else "x" + stem
+            names += [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+        return names
+
+
+def _path_step(step: Any) -> str:
+    is_name = isinstance(step, jax.tree_util.DictKey) and isinstance(step.key, str)
+    return f".{step.key}" if is_name else str(step)
+
+
+def flatten(tree: Any, dtype: Any, batch: tuple[int, ...] = ()) -> Array:
+    """The leaves side by side along the last axis, behind the leading axes `batch`."""
+    xp = namespace(tree)
+    leaves = [xp.asarray(leaf, dtype) for leaf in jax.tree.leaves(tree)]
+    rows = [leaf.reshape((*batch, math.prod(leaf.shape[len(batch) :]))) for leaf in leaves]
+    return xp.concatenate(rows, axis=-1) if rows else xp.zeros((*batch, 0), dtype)
+
+
+class Box(NamedTuple):
+    """Limits in search coordinates."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    @property
+    def per_width(self) -> Array:
+        """1 / width, and 0 for a fixed variable."""
+        return jnp.where(self.width > 0, 1 / self.width, 0)
+
+    @property
+    def free(self) -> Array:
+        """1 for each variable, and 0 for a fixed one."""
+        return (self.width > 0).astype(self.lower.dtype)
+
+    def clip(self, points: Array) -> Array:
+        """The nearest points inside; NaN goes to the lower limit."""
+        return jnp.where(points >= self.lower, jnp.minimum(points, self.upper), self.lower)
+
+    def to_unit(self, points: Array) -> Array:
+        return (points - self.lower) * self.per_width
+
+    def from_unit(self, unit: Array) -> Array:
+        return self.clip(jnp.where(unit >= 1, self.upper, self.lower + unit * self.width))
+
+    def columns(self) -> "Box":
+        """The box for points that have their lanes on the last axis."""
+        return Box(self.lower[:, None], self.upper[:, None])
+
+
+class Space(NamedTuple):
+    """The limits in search and in user coordinates. `log` is None if no variable uses it."""
+
+    box: Box
+    lower: Array
+    upper: Array
+    log: Array | None
+
+    @classmethod
+    def between(cls, lower: Array, upper: Array, log: Array | None) -> "Space":
+        limits = cls(Box(lower, upper), lower, upper, log)
+        return limits._replace(box=Box(limits.to_search(lower), limits.to_search(upper)))
+
+    def to_search(self, x: Array) -> Array:
+        if self.log is None:
+            return x
+        xp = namespace(self, x)
+        return xp.where(self.log, xp.log(xp.where(self.log, x, 1)), x)
+
+    def to_user(self, points: Array) -> Array:
+        """User coordinates, exactly on a limit where the search is: exp(log(a)) may miss a."""
+        if self.log is None:
+            return points
+        xp = namespace(self, points)
+        x = xp.where(self.log, xp.exp(xp.where(self.log, points, 0)), points)
+        x = xp.where(points >= self.box.upper, self.upper, xp.clip(x, self.lower, self.upper))
+        return xp.where(points <= self.box.lower, self.lower, x)
+
+    def stretch(self, x: Array) -> Array:
+        """The derivative of each user coordinate by its search coordinate."""
+        xp = namespace(self, x)
+        return xp.ones_like(x) if self.log is None else xp.where(self.log, x, 1)

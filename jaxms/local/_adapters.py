@@ -1,0 +1,129 @@
+"""Other libraries' optimisers as local solvers. They cannot keep every promise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxms._arrays import Array, by_precision, cast_like, select
+from jaxms._objective.evaluation import Evaluation
+from jaxms._space import Box
+from jaxms._status import SearchStatus
+from jaxms.local._protocol import (
+    Move,
+    Solver,
+    Tick,
+    blocked,
+    first_that_holds,
+    largest,
+)
+
+
+class _OptaxState(NamedTuple):
+    optimizer: Any
+    first_value: Array
+    first_slope: Array
+
+
+@dataclass(frozen=True)
+class Optax(Solver):
+    """An optax optimiser with no line search of its own, projected onto the box.
+
+    It sees the raw gradient in your coordinates (or their logarithms), so its learning rate means
+    what it usually does. A search has converged when its projected gradient has fallen to 1e-6 of
+    the first (1e-4 in float32). Options are as for `BFGS`.
+    """
+
+    optimizer: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not all(hasattr(self.optimizer, name) for name in ("init", "update")):
+            raise TypeError(
+                f"optimizer must be an optax optimiser such as optax.adam(0.01), "
+                f"not {self.optimizer!r}."
+            )
+
+    def _blank(self, n: int, dtype: np.dtype) -> _OptaxState:
+        x = jax.ShapeDtypeStruct((n,), dtype)
+        state = jax.eval_shape(self.optimizer.init, x)
+        try:
+            jax.eval_shape(self.optimizer.update, x, state, x)
+        except TypeError as error:
+            raise ValueError(
+                "local: this optax optimiser wants more than gradients, as one with a line search "
+                "does. Use one such as optax.adam, or jaxms.local.LBFGS()."
+            ) from error
+        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
+        return _OptaxState(zeros, np.ones((), dtype), np.ones((), dtype))
+
+    def _step(self, old: _OptaxState, tick: Tick) -> tuple[_OptaxState, Move]:
+        x, value, box = tick.point, tick.found.value, tick.box
+        gradient = jnp.where(blocked(x, -tick.found.gradient, box), 0, tick.found.gradient)
+        optimizer = select(tick.first, jax.vmap(self.optimizer.init, -1, -1)(x), old.optimizer)
+        updates, optimizer = jax.vmap(self.optimizer.update, -1, -1)(gradient, optimizer, x)
+        slope = largest(gradient * box.width)
+        first_value = jnp.where(tick.first, value, old.first_value)
+        first_slope = jnp.where(tick.first, slope, old.first_slope)
+        usable = jnp.isfinite(value) & jnp.isfinite(updates).all(axis=0)
+        tolerance = by_precision(x.dtype, 1e-4, 1e-6)
+        status = first_that_holds(
+            (tick.first & ~usable, SearchStatus.NOT_FINITE),
+            (~usable, SearchStatus.STALLED),
+            (slope <= tolerance * first_slope, SearchStatus.CONVERGED),
+        )
+        state = cast_like(_OptaxState(optimizer, first_value, first_slope), old)
+        slack = tolerance * jnp.abs(first_value - value)
+        return state, Move(box.clip(x + updates.astype(x.dtype)), status, usable, x, value, slack)
+
+
+@dataclass(frozen=True)
+class JaxScipyBFGS(Solver):
+    """`jax.scipy.optimize.minimize`, vmapped, and kept in the box by a sine change of variables.
+
+    It runs a whole search at once and hides its calls, so it is refused together with `max_evals`,
+    `max_time`, constraints and black boxes. `max_steps` counts its iterations.
+    """
+
+    def _blank(self, n: int, dtype: np.dtype) -> tuple[()]:
+        return ()
+
+    def _solve(
+        self, evaluate: Callable[[Array], Evaluation], start: Array, box: Box
+    ) -> tuple[Move, Array]:
+        """One whole search, and the number of calls that it made."""
+        from jax.scipy.optimize import minimize
+
+        def position(angle: Array) -> Array:
+            return box.from_unit(0.5 + 0.5 * jnp.sin(angle))
+
+        @jax.custom_jvp
+        def objective(angle: Array) -> Array:
+            return evaluate(position(angle)).value
+
+        @objective.defjvp
+        def derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            found = evaluate(position(primals[0]))
+            gradient = jnp.where(box.width > 0, found.gradient * box.width, 0)
+            return found.value, jnp.sum(0.5 * gradient * jnp.cos(primals[0]) * tangents[0])
+
+        # The sine is flat on a bound, where a search would never move.
+        angle = jnp.arcsin(jnp.clip(2 * box.to_unit(start) - 1, -0.9999, 0.9999))
+        options = {"maxiter": self.max_steps or 200 * len(start)}
+        result = minimize(objective, angle, method="BFGS", options=options)
+        # After a failed line search its value does not belong to its point.
+        end = position(result.x)
+        value, start_value = evaluate(end).value, evaluate(start).value
+        better = jnp.isfinite(value) & ~(start_value < value)
+        status = first_that_holds(
+            (~better & ~jnp.isfinite(start_value), SearchStatus.NOT_FINITE),
+            (result.status == 0, SearchStatus.CONVERGED),
+            (result.status == 1, SearchStatus.MAX_STEPS),
+            (True, SearchStatus.STALLED),
+        )
+        end, value = select(better, (end, value), (start, start_value))
+        # Its gradient tolerance is 1e-5, whatever the scale of f.
+        return Move(end, status, better, end, value, jnp.full_like(value, 1e-7)), result.nfev + 2

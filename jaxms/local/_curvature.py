@@ -1,0 +1,87 @@
+"""Two ways to remember the inverse Hessian H: as a matrix, or as its latest updates."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxms._arrays import Array
+from jaxms.local._protocol import dot
+
+# The most that one step may scale H up. It bounds the harm of a step with almost no curvature.
+_MAX_GROWTH = 1e3
+
+
+class Lesson(NamedTuple):
+    """What one tick teaches. H becomes `keep * H + diagonal * I`, then takes the pair if `learn`.
+
+    Where `keep` is 0 the old H is forgotten, even if it is not finite.
+    """
+
+    keep: Array
+    diagonal: Array
+    learn: Array
+    s: Array
+    y: Array
+    sy: Array
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[:, None], axis=0)
+
+
+def dense_update(inverse: Array, lesson: Lesson, gradient: Array) -> tuple[Array, Array]:
+    """The BFGS update of a dense H, and the new H times the gradient.
+
+    H is first scaled up when s.y exceeds y.Hy. BFGS soon corrects an H that is too large, but
+    takes many short steps to correct one that is too small (Al-Baali's self-scaling).
+    """
+    keep, diagonal, learn, s, y, sy = lesson
+    hy = jnp.where(keep > 0, keep * _times(inverse, y), 0) + diagonal * y
+    yhy = dot(y, hy)
+    growth = jnp.where(learn, jnp.clip(sy / yhy, 1, _MAX_GROWTH), 1)
+    # H + s v' + v s' is the usual three-term update, with the s s' term shared out.
+    v = jnp.where(learn, (0.5 * (1 + growth * yhy / sy) * s - growth * hy) / sy, 0)
+    inverse = (
+        jnp.where(keep > 0, keep * growth * inverse, 0)
+        + jnp.where(jnp.eye(len(s), dtype=bool)[:, :, None], diagonal * growth, 0)
+        + s[:, None] * v
+        + v[:, None] * s
+    )
+    return inverse, _times(inverse, gradient)
+
+
+class Pairs(NamedTuple):
+    """The latest steps and gradient changes, newest first. Each y is divided by its s.y."""
+
+    s: Array
+    y: Array
+    weight: Array  # 1 / s.y, and 0 for an empty slot
+    diagonal: Array
+
+
+def limited_update(pairs: Pairs, lesson: Lesson, gradient: Array) -> tuple[Pairs, Array]:
+    """The L-BFGS update, and the new H times the gradient by the two-loop recursion."""
+    keep, diagonal, learn, s, y, sy = lesson
+
+    def push(newest: Array, older: Array) -> Array:
+        older = jnp.where(keep > 0, older, 0)
+        return jnp.where(learn, jnp.concatenate([newest[None], older[:-1]]), older)
+
+    pairs = Pairs(
+        push(s, pairs.s),
+        push(y / sy, pairs.y),
+        push(1 / sy, pairs.weight * keep),
+        jnp.where(learn, sy / dot(y, y), jnp.where(keep > 0, keep * pairs.diagonal, diagonal)),
+    )
+
+    def backward(q: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        along = dot(pair[0], q)
+        return q - along * pair[1], along
+
+    def forward(r: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        return r + pair[0] * (pair[2] - dot(pair[1], r)), None
+
+    q, along = lax.scan(backward, gradient, (pairs.s, pairs.y))
+    terms = (pairs.s, pairs.y, along * pairs.weight)
+    return pairs, lax.scan(forward, pairs.diagonal * q, terms, reverse=True)[0]

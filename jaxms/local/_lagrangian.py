@@ -1,0 +1,168 @@
+"""Constraints for any local solver, by an augmented Lagrangian.
+
+The inner solver minimises f + (penalty / 2) |c + m / penalty - P(c + m / penalty)|^2 in the box,
+where m holds the multipliers and P projects onto the limits. Whenever it ends, the multipliers
+are updated and it starts again. Last, projections remove what violation is left.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxms._arrays import Array, by_precision
+from jaxms._constraint import Limits
+from jaxms._objective.evaluation import Evaluation, compress
+from jaxms._status import SearchStatus
+from jaxms.local._protocol import (
+    Move,
+    Solver,
+    Tick,
+    blocked,
+    dot,
+    first_that_holds,
+    largest,
+    resolution,
+)
+
+# f and each constraint are scaled by their slopes at the start. The first solve then ends about
+# 1 / penalty of the box outside: near enough to stay with the start's piece of the feasible set.
+_FIRST_PENALTY = 300.0
+_MAX_SOLVES = 16
+_MAX_PROJECTIONS = 30
+
+
+class _State(NamedTuple):
+    inner: Any
+    value_scale: Array
+    scales: Array
+    multipliers: Array
+    penalty: Array
+    gap: Array  # how far the last solve was from feasibility and complementarity
+    solves: Array
+    projections: Array
+    solved: Array  # the tick's point is where the inner solver ended, or a projection of it
+    slack: Array
+
+
+@dataclass(frozen=True)
+class Lagrangian(Solver):
+    inner: Solver
+    n_constraints: int
+
+    @property
+    def _needs_factor(self) -> bool:  # type: ignore[override]
+        return self.inner._needs_factor
+
+    def _step_limit(self, n: int) -> int:
+        return self.inner.max_steps or 3 * self.inner._step_limit(n)
+
+    def _blank(self, n: int, dtype: np.dtype) -> _State:
+        one, row, zero = np.ones((), dtype), np.ones(self.n_constraints, dtype), np.int32(0)
+        return _State(
+            self.inner._blank(n, dtype), one, row, row, one, one, zero, zero, np.False_, one
+        )
+
+    def _step(self, old: _State, tick: Tick) -> tuple[_State, Move]:
+        first, found, dtype = tick.first, tick.found, tick.point.dtype
+        limits = Limits(*(part[:, None] for part in tick.limits))
+        normals = jnp.where(tick.box.width > 0, found.constraint_jacobian * tick.box.width, 0)
+        value_scale, scales = _scales(found, normals, limits, tick)
+        value_scale = jnp.where(first, value_scale, old.value_scale)
+        scales = jnp.where(first, scales, old.scales)
+        solved = old.solved & ~first
+
+        def pull(multipliers: Array, penalty: Array) -> Array:
+            shifted = found.constraints + scales * multipliers / penalty
+            return penalty * (shifted - jnp.clip(shifted, limits.lower, limits.upper)) / scales
+
+        estimate = pull(old.multipliers, old.penalty)
+        gap = largest(estimate - old.multipliers) / old.penalty
+        multipliers = jnp.where(first, 0, jnp.where(solved, estimate, old.multipliers))
+        penalty = old.penalty * jnp.where(solved & (gap > 0.03 * old.gap), 10, 1)
+        penalty = jnp.where(first, _FIRST_PENALTY, penalty)
+        solves = jnp.where(first, 0, old.solves + solved)
+
+        merit = _merit(found, pull(multipliers, penalty), penalty, value_scale, scales)
+        reach = jnp.where(first, tick.reach, jnp.clip(gap, 1e-6, 0.01))
+        inner_tick = tick._replace(found=merit, first=first | solved, reach=reach, cutoff=jnp.inf)
+        inner, move = self.inner._step(old.inner, inner_tick)
+        ended = move.status != SearchStatus.UNFINISHED
+
+        excess = limits.excess(found.constraints)
+        feasible = (excess <= limits.tolerance).all(axis=0)
+        tight = solved & ((gap <= by_precision(dtype, 3e-6, 1e-9)) | (old.projections > 0))
+        # A gap that a tenfold penalty does not narrow is a local minimum of the violation.
+        hopeless = solved & ((solves >= _MAX_SOLVES) | ((solves > 5) & (gap > 0.9 * old.gap)))
+        projecting = tight | (hopeless & (gap < 1e-4))
+        projections = jnp.where(projecting, old.projections + 1, 0)
+        status = first_that_holds(
+            (first & (move.status == SearchStatus.NOT_FINITE), SearchStatus.NOT_FINITE),
+            (projecting & feasible, SearchStatus.CONVERGED),
+            (hopeless & feasible, SearchStatus.STALLED),
+            ((hopeless & ~projecting) | (projections > _MAX_PROJECTIONS), SearchStatus.INFEASIBLE),
+        )
+        point = jnp.where(ended, move.iterate, move.point)
+        point = jnp.where(projecting, _project(tick, normals, limits), point)
+        # What the tolerance on the constraints is worth in f.
+        worth = dot(jnp.abs(multipliers), limits.tolerance / scales + 10 * gap) * value_scale
+        slack = jnp.where(ended & ~solved, move.slack, jnp.where(first, 0, old.slack))
+        state = _State(
+            inner=inner,
+            value_scale=value_scale,
+            scales=scales,
+            multipliers=multipliers,
+            penalty=penalty,
+            gap=jnp.where(first, jnp.inf, jnp.where(solved, gap, old.gap)),
+            solves=solves,
+            projections=projections,
+            solved=ended | projecting,
+            slack=slack,
+        )
+        return state, Move(point, status, solved, tick.point, found.value, slack + 2 * worth)
+
+
+def _scales(found: Evaluation, normals: Array, limits: Limits, tick: Tick) -> tuple[Array, Array]:
+    def positive(size: Array) -> Array:
+        return jnp.where((size > 0) & jnp.isfinite(size), size, 1)
+
+    values = found.constraints
+    distance = jnp.minimum(jnp.abs(values - limits.lower), jnp.abs(values - limits.upper))
+    slope = largest(found.gradient * tick.box.width)
+    return positive(slope), positive(jnp.maximum(jnp.abs(normals).max(axis=1), distance))
+
+
+def _merit(
+    found: Evaluation, pull: Array, penalty: Array, value_scale: Array, scales: Array
+) -> Evaluation:
+    """The augmented Lagrangian, whose added terms are squares and so suit least squares too."""
+    weight = jnp.sqrt(0.5 * value_scale * penalty)
+    residuals = weight * pull / penalty
+    rows = jnp.where(pull[:, None] != 0, found.constraint_jacobian * (weight / scales)[:, None], 0)
+    factor = found.factor
+    if factor is not None:
+        factor = jax.vmap(compress, -1, -1)(
+            jnp.concatenate([factor[:, -1], residuals]), jnp.concatenate([factor[:, :-1], rows])
+        )
+    return found._replace(
+        value=found.value + dot(residuals, residuals),
+        gradient=found.gradient + 2 * dot(rows, residuals[:, None]),
+        factor=factor,
+    )
+
+
+def _project(tick: Tick, normals: Array, limits: Limits) -> Array:
+    """A Newton step onto the most violated constraint, and a little past an inequality."""
+    values = tick.found.constraints
+    miss = values - jnp.clip(values, limits.lower, limits.upper)
+    worst = jnp.argmax(jnp.abs(miss) / limits.tolerance, axis=0)
+    chosen = jnp.arange(len(values))[:, None] == worst
+    downhill = -jnp.where(chosen[:, None], normals * jnp.sign(miss)[:, None], 0).sum(axis=0)
+    downhill = jnp.where(blocked(tick.point, downhill, tick.box), 0, downhill)
+    # Where rounding in the constraint exceeds its tolerance, only the inside is feasible.
+    margin = 0.1 * dot(jnp.abs(downhill), resolution(tick.point, tick.box))
+    distance = jnp.abs(miss) + jnp.where(limits.lower < limits.upper, margin, 0)
+    step = downhill * jnp.where(chosen, distance, 0).sum(axis=0) / dot(downhill, downhill)
+    return tick.box.clip(tick.point + jnp.where(jnp.isfinite(step), step, 0) * tick.box.width)

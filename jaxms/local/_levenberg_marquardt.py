@@ -1,0 +1,129 @@
+"""Bound-constrained Levenberg-Marquardt, one evaluation a tick."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxms._arrays import Array, by_precision
+from jaxms._status import SearchStatus
+from jaxms.local._protocol import (
+    Move,
+    Solver,
+    Tick,
+    blocked,
+    dot,
+    first_that_holds,
+    largest,
+    projected_gradient,
+    resolution,
+    rounding,
+    step_to,
+)
+
+
+class _State(NamedTuple):
+    x: Array
+    value: Array
+    first_value: Array
+    gradient: Array  # projected, per width of the box
+    factor: Array
+    radius: Array
+    promise: Array  # the decrease that the model expects at the point being tried
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt(Solver):
+    """Levenberg-Marquardt in a trust region, for `least_squares`, where it is the default.
+
+    Each step minimises |r + J s| over the variables that no bound holds, within a radius measured
+    in shares of the box. It is found from the singular values of J's QR factor, never from J'J,
+    so ill-conditioned fits keep their digits. Options are as for `BFGS`.
+    """
+
+    _needs_factor: ClassVar[bool] = True
+
+    def _blank(self, n: int, dtype: np.dtype) -> _State:
+        vector, one = np.zeros(n, dtype), np.ones((), dtype)
+        return _State(vector, one, one, vector, np.eye(n + 1, dtype=dtype), one, one)
+
+    def _ceiling(self, state: _State) -> Array:
+        return state.value + 2 * rounding(state.value)
+
+    def _step(self, old: _State, tick: Tick) -> tuple[_State, Move]:
+        box, first, found = tick.box, tick.first, tick.found
+        projected = projected_gradient(tick.point, found.gradient, box)
+        usable = jnp.isfinite(found.value) & jnp.isfinite(projected).all(axis=0)
+        fall = old.value - found.value
+        # Once values are lost in rounding, a shrinking gradient still shows progress.
+        flattened = largest(projected) < 0.5 * largest(old.gradient)
+        accepted = usable & (first | (fall > 0) | ((-fall <= rounding(old.value)) & flattened))
+        x = jnp.where(accepted | first, tick.point, old.x)
+        value = jnp.where(accepted | first, found.value, old.value)
+        first_value = jnp.where(first, value, old.first_value)
+        gradient = jnp.where(accepted, projected, old.gradient)
+        factor = jnp.where(accepted, found.factor, old.factor)
+
+        s = (tick.point - old.x) * box.per_width
+        length, agreement = jnp.sqrt(dot(s, s)), fall / old.promise
+        radius = jnp.where(agreement > 0.7, jnp.maximum(old.radius, 2.5 * length), old.radius)
+        poor = ~accepted | ((agreement < 0.25) & (fall > rounding(value)))
+        radius = jnp.where(first, tick.reach, jnp.where(poor, 0.4 * length, radius))
+
+        # In units of the residuals' length, so that the scale of f plays no part.
+        norm = jnp.sqrt(jnp.where(value > 0, value, 1))
+        jacobian, residuals = factor[:, :-1] * box.width / norm, factor[:, -1] / norm
+        on_bound = (x <= box.lower) | (x >= box.upper)
+        held = (gradient == 0) & on_bound
+        step, _ = _trust_step(jacobian, residuals, held, radius)
+        step, interior = _trust_step(jacobian, residuals, held | blocked(x, step, box), radius)
+        point = step_to(x, step, box)
+        change = jnp.sum(jacobian * ((point - x) * box.per_width), axis=1)
+        promise = -dot(change, 2 * residuals + change) * value
+
+        finest = resolution(x, box)
+        tolerance = by_precision(x.dtype, 1e-10, 1e-14) * value
+        small = (largest(step / finest) <= 0.01) | (jnp.abs(promise) <= tolerance)
+        stuck = ~accepted & (
+            (largest(s / finest) <= 1) | (jnp.abs(old.promise) <= rounding(value) / 4)
+        )
+        modelled = accepted & ~first & (promise >= 0)
+        outclassed = (
+            modelled
+            & (fall + promise < 1e-3 * (first_value - value))
+            & (1e3 * (fall + promise) < value - tick.cutoff)
+        )
+        status = first_that_holds(
+            (first & ~usable, SearchStatus.NOT_FINITE),
+            (stuck & ~usable, SearchStatus.STALLED),
+            (stuck | (small & interior) | (largest(gradient) == 0), SearchStatus.CONVERGED),
+            (outclassed, SearchStatus.OUTCLASSED),
+        )
+        curvature = jnp.max(dot(factor[:, :-1], factor[:, :-1]) * finest**2 * box.width**2, axis=0)
+        slack = 100 * curvature + jnp.where(status == SearchStatus.OUTCLASSED, fall + promise, 0)
+        state = _State(x, value, first_value, gradient, factor, radius, promise)
+        return state, Move(point, status, accepted, x, value, slack)
+
+
+def _trust_step(jacobian: Array, residuals: Array, held: Array, radius: Array) -> Array:
+    """Each lane's best step within the radius, and whether it lies strictly inside."""
+    return jax.vmap(_trust_step_of_lane, -1, -1)(jnp.where(held, 0, jacobian), residuals, radius)
+
+
+def _trust_step_of_lane(jacobian: Array, residuals: Array, radius: Array) -> tuple[Array, Array]:
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
+    seen = singular > 4 * float(np.finfo(singular.dtype).eps) * singular[0]
+    along = jnp.where(seen, residuals @ left / singular[0], 0)
+    singular = jnp.where(seen, singular / singular[0], 1)
+    # Newton's method on 1 / |step|, which is almost linear in the damping (Hebden).
+    damping = jnp.zeros_like(radius)
+    for _ in range(5):
+        step = singular * along / (singular**2 + damping)
+        length = jnp.sqrt(jnp.sum(step**2))
+        slope = jnp.sum((step / length) ** 2 / (singular**2 + damping))
+        damping += jnp.where(length > radius, (length / radius - 1) / slope, 0)
+    step = -(step * jnp.minimum(1, radius / length)) @ right
+    return jnp.where(jacobian.any(axis=0), step, 0), damping == 0

@@ -1,0 +1,222 @@
+"""Bound-constrained BFGS and L-BFGS, one evaluation a tick.
+
+Steps are measured in shares of the box and gradients in their own current size, so nothing
+depends on the scale of f or of a variable. Variables that a bound holds are left out of the step
+and of the update; trial points are projected. Any decrease is accepted, and a rejected trial is
+shortened by cubic interpolation, so the line search needs no loop of its own.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxms._arrays import Array, by_precision
+from jaxms._checks import freeze_counts
+from jaxms._space import Box
+from jaxms._status import SearchStatus
+from jaxms.local._curvature import Lesson, Pairs, dense_update, limited_update
+from jaxms.local._protocol import (
+    Move,
+    Solver,
+    Tick,
+    blocked,
+    dot,
+    first_that_holds,
+    largest,
+    projected_gradient,
+    resolution,
+    rounding,
+    step_to,
+)
+
+# A step may be this many times as long as the last, and is where f curves downwards.
+_EXPANSION = 4.0
+# A step below the resolution is stretched to this many times it. If H was merely too small, that
+# step gains and corrects H; at a true minimum it fails, which ends the search.
+_STRETCH = 8.0
+
+
+class _State(NamedTuple):
+    x: Array
+    value: Array
+    first_value: Array
+    gradient: Array  # projected, per width of the box
+    step: Array  # to the point being tried, before projection
+    radius: Array
+    unit: Array  # H applies to gradients divided by this
+    taught: Array  # H has seen curvature since it was last reset
+    curvature: Array
+    memory: Any
+
+
+@dataclass(frozen=True)
+class _QuasiNewton(Solver):
+    def _blank_memory(self, n: int, dtype: np.dtype) -> Any:
+        raise NotImplementedError
+
+    def _update(self, memory: Any, lesson: Lesson, gradient: Array) -> tuple[Any, Array]:
+        raise NotImplementedError
+
+    def _blank(self, n: int, dtype: np.dtype) -> _State:
+        vector, one = np.zeros(n, dtype), np.ones((), dtype)
+        memory = self._blank_memory(n, dtype)
+        return _State(vector, one, one, vector, vector, one, one, np.False_, one, memory)
+
+    def _ceiling(self, state: _State) -> Array:
+        return state.value + 2 * rounding(state.value)
+
+    def _step(self, old: _State, tick: Tick) -> tuple[_State, Move]:
+        box, first, found = tick.box, tick.first, tick.found
+        raw = found.gradient * box.width
+        projected = projected_gradient(tick.point, found.gradient, box)
+        usable = jnp.isfinite(found.value) & jnp.isfinite(projected).all(axis=0)
+        s = jnp.where(first, 0, (tick.point - old.x) * box.per_width)
+        arrived = jnp.where(((old.gradient != 0) | (s != 0)) & jnp.isfinite(raw), raw, 0)
+        slope_before, slope_after = dot(old.gradient, s), dot(arrived, s)
+        rise = found.value - old.value
+        # Once values are lost in rounding, a slope that flattens still shows progress.
+        flattened = jnp.abs(slope_after) < -0.5 * slope_before
+        accepted = usable & (first | (rise < 0) | ((rise <= rounding(old.value)) & flattened))
+
+        x = jnp.where(accepted | first, tick.point, old.x)
+        value = jnp.where(accepted | first, found.value, old.value)
+        first_value = jnp.where(first, value, old.first_value)
+        gradient = jnp.where(accepted, projected, old.gradient)
+        size = largest(gradient)
+        unit = jnp.where(first, size, jnp.maximum(size, largest(old.gradient)))
+        g = gradient / unit
+        y = jnp.where(accepted & ~first, (arrived - old.gradient) / unit, 0)
+
+        length = jnp.sqrt(dot(s, s))
+        radius = jnp.where(accepted, jnp.maximum(old.radius, _EXPANSION * length), length)
+        radius = jnp.where(first, tick.reach, radius)
+        sy, yy = dot(s, y), dot(y, y)
+        learn = sy > 1e-6 * jnp.abs(slope_before) / unit
+        taught = old.taught & ~first
+        keep = jnp.where(accepted & ~learn, _EXPANSION, 1) * (unit / old.unit)
+        lesson = Lesson(
+            keep=jnp.where(taught, keep, 0),
+            diagonal=jnp.where(taught, 0, jnp.where(learn, sy / yy, radius / jnp.sqrt(dot(g, g)))),
+            learn=learn,
+            s=s,
+            y=y,
+            sy=sy,
+        )
+        memory, uphill = self._update(old.memory, lesson, g)
+        held = (gradient == 0) & ((x <= box.lower) | (x >= box.upper))
+        newton = jnp.where(held | blocked(x, -uphill, box), 0, -uphill)
+        promise = -0.5 * dot(gradient, newton)
+        sound = (promise > 0) & jnp.isfinite(promise)
+        newton = jnp.where(sound, newton, -g * length)
+
+        shrink = _interpolate(rise, slope_before, slope_after, usable)
+        finest = resolution(x, box)
+        step = jnp.where(
+            accepted,
+            _propose(x, newton, gradient, radius, finest, box),
+            old.step * _backtrack(x, old.step, shrink, box),
+        )
+
+        gain = jnp.minimum(jnp.abs(value), first_value - value)
+        tolerance = by_precision(x.dtype, 1e-10, 1e-12) * gain
+        modelled = learn & sound
+        settled = modelled & (promise <= tolerance) & (-slope_before <= 1e5 * tolerance)
+        # Below this the values cannot tell a shorter step from none.
+        stuck = ~accepted & (
+            (largest(s / finest) * shrink <= 1) | (-slope_before * shrink <= rounding(value) / 4)
+        )
+        outlook = promise - rise
+        outclassed = (
+            modelled
+            & (promise < -rise)
+            & (outlook < 0.01 * (first_value - value))
+            & (100 * outlook < value - tick.cutoff)
+        )
+        status = first_that_holds(
+            (first & ~usable, SearchStatus.NOT_FINITE),
+            (stuck & ~usable, SearchStatus.STALLED),
+            (stuck | settled | (size == 0), SearchStatus.CONVERGED),
+            (outclassed, SearchStatus.OUTCLASSED),
+        )
+        curvature = jnp.where(first, 0, jnp.where(learn, sy * unit / length**2, old.curvature))
+        slack = curvature * by_precision(x.dtype, 3e-6, 1e-8) ** 2
+        slack += jnp.where(status == SearchStatus.OUTCLASSED, outlook, 0)
+        taught = (taught | learn) & (sound | ~accepted)
+        state = _State(
+            x, value, first_value, gradient, step, radius, unit, taught, curvature, memory
+        )
+        return state, Move(step_to(x, step, box), status, accepted, x, value, slack)
+
+
+def _interpolate(rise: Array, before: Array, after: Array, usable: Array) -> Array:
+    """Where along a failed step the minimum seems to be, from the cubic through both ends.
+
+    A black box leaves out the gradient of a failed trial; then a parabola has to do.
+    """
+    rise, after = rise / -before, after / -before
+    bend = after - 1 - 3 * rise
+    root = jnp.sqrt(bend**2 + after)
+    cubic = 1 - (after + root - bend) / (after + 1 + 2 * root)
+    parabola = 0.5 / (1 + rise)
+    share = jnp.where(usable & jnp.isfinite(cubic) & (after != 0), cubic, parabola)
+    return jnp.where(share >= 0, jnp.minimum(share, 0.5), 0.3) + jnp.where(rise > 1e3, 0.1, 0)
+
+
+def _first_bound(x: Array, step: Array, box: Box) -> Array:
+    """The share of `step` at which it first meets a bound."""
+    room = jnp.where(step > 0, box.upper - x, box.lower - x) * box.per_width
+    return jnp.min(jnp.where(step == 0, jnp.inf, room / step), axis=0)
+
+
+def _propose(
+    x: Array, newton: Array, gradient: Array, radius: Array, finest: Array, box: Box
+) -> Array:
+    """The Newton step, no longer than the radius and no shorter than can be resolved."""
+    step = newton * jnp.maximum(
+        jnp.minimum(1, radius / jnp.sqrt(dot(newton, newton))), _STRETCH / largest(newton / finest)
+    )
+    # Projection can bend a step uphill. Then stop at the bound, which holds that variable next.
+    downhill = dot(gradient, (step_to(x, step, box) - x) * box.per_width) < 0
+    return step * jnp.where(downhill, 1, jnp.minimum(_first_bound(x, step, box), 1))
+
+
+def _backtrack(x: Array, step: Array, shrink: Array, box: Box) -> Array:
+    """The share of a failed step to try next. Skipping past a bound would zigzag towards it."""
+    bound, shrink = _first_bound(x, step, box), jnp.maximum(shrink, 0.1)
+    return jnp.where(bound < 0.5, jnp.maximum(shrink, bound), shrink)
+
+
+@dataclass(frozen=True)
+class BFGS(_QuasiNewton):
+    """Bound-constrained BFGS with a dense inverse Hessian: the default for few variables.
+
+    Args:
+        max_steps: the most evaluations in one search; by default 1000 + 50 a variable.
+        lanes: how many searches run at once; by default chosen by device and memory.
+    """
+
+    def _blank_memory(self, n: int, dtype: np.dtype) -> Array:
+        return np.broadcast_to(np.zeros((), dtype), (n, n))
+
+    def _update(self, memory: Any, lesson: Lesson, gradient: Array) -> tuple[Any, Array]:
+        return dense_update(memory, lesson, gradient)
+
+
+@dataclass(frozen=True)
+class LBFGS(_QuasiNewton):
+    """`BFGS` that keeps only its last `memory` updates: the default for many variables."""
+
+    memory: int = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        freeze_counts(self, "memory")
+
+    def _blank_memory(self, n: int, dtype: np.dtype) -> Pairs:
+        vectors = np.zeros((self.memory, n), dtype)
+        return Pairs(vectors, vectors, np.zeros(self.memory, dtype), np.ones((), dtype))
+
+    def _update(self, memory: Any, lesson: Lesson, gradient: Array) -> tuple[Any, Array]:
+        return limited_update(memory, lesson, gradient)
