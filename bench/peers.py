@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
     capped: bool  # cut short by max_calls or max_seconds
 
 
-class _Capped(BaseException):
+class Capped(BaseException):
     """Ends a run. Not an Exception, which a peer might catch and carry on from."""
 
 
@@ -89,7 +89,7 @@ class Objective:
 
     def check_caps(self) -> None:
         if self.out_of_time or self.calls >= self.max_calls:
-            raise _Capped
+            raise Capped
 
     def _evaluate(self, x: np.ndarray, with_gradient: bool) -> None:
         x = np.asarray(x, dtype=float)
@@ -216,7 +216,7 @@ PEERS: dict[str, Callable[..., None]] = {
 
 @contextmanager
 def _time_limit(objective: Objective, seconds: float | None) -> Iterator[None]:
-    """Raise _Capped from a timer, because shgo can go minutes without calling the objective."""
+    """Raise Capped from a timer, because shgo can go minutes without calling the objective."""
     if seconds is None or math.isinf(seconds):
         yield
         return
@@ -225,10 +225,10 @@ def _time_limit(objective: Objective, seconds: float | None) -> Iterator[None]:
     def interrupt(*_: object) -> None:
         objective.out_of_time = True
         if running:
-            raise _Capped
+            raise Capped
 
-    report = sys.unraisablehook  # a lost _Capped is raised again, so it is not worth a traceback
-    sys.unraisablehook = lambda lost: None if lost.exc_type is _Capped else report(lost)
+    report = sys.unraisablehook  # a lost Capped is raised again, so it is not worth a traceback
+    sys.unraisablehook = lambda lost: None if lost.exc_type is Capped else report(lost)
     previous = signal.signal(signal.SIGALRM, interrupt)
     try:
         # It repeats, since an exception raised inside a finaliser or a bare `except` is lost.
@@ -283,6 +283,6 @@ def run_peer(
 
 def _caused_by_cap(error: BaseException | None) -> bool:
     # Compiled peers wrap what a callback raises in an error of their own.
-    while error is not None and not isinstance(error, _Capped):
+    while error is not None and not isinstance(error, Capped):
         error = error.__cause__ or error.__context__
     return error is not None

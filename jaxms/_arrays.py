@@ -73,6 +73,12 @@ def run_if(condition: Array, change: Callable[[T], T], state: T) -> T:
     )[1]
 
 
+def lowest_in_order(keys: Array, count: int) -> Array:
+    """The places of the `count` lowest keys, exactly. For short lists, as `ranks` is."""
+    is_nth = ranks(keys) == jnp.arange(count)[:, None]
+    return jnp.where(is_nth, jnp.arange(len(keys)), 0).sum(axis=1)
+
+
 def ranks(keys: Array) -> Array:
     """Each key's place in ascending order, ties by position. For short lists: it is quadratic."""
     index = jnp.arange(len(keys))
@@ -106,3 +112,12 @@ def lowest_first(keys: Array, count: int) -> tuple[Array, Array]:
     """The `count` lowest keys and their places. A CPU is quick at this in float32 only."""
     negated, places = lax.top_k(-keys.astype(jnp.float32), count)
     return -negated, places
+
+
+def once(array: Array) -> Array:
+    """The same numbers, computed once and stored.
+
+    On a CPU, XLA copies cheap arithmetic into each of its readers, even into the inner loop of a
+    matrix product, and drops optimization barriers first. It does not copy a division.
+    """
+    return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)

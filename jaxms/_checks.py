@@ -12,7 +12,7 @@ import numpy as np
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked or acted on."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def positive_int(name: str, value: Any) -> int:

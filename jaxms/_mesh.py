@@ -100,11 +100,9 @@ def to_numpy(tree: T) -> T:
     """Whole arrays on this host. Across hosts, every process must make the same call."""
 
     def fetch(leaf: Array) -> np.ndarray:
-        if isinstance(leaf, jax.Array) and not (
-            leaf.is_fully_addressable or leaf.is_fully_replicated
-        ):
-            return multihost_utils.process_allgather(leaf, tiled=True)
-        return np.asarray(leaf)
+        if getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated:
+            return np.asarray(leaf)
+        return multihost_utils.process_allgather(leaf, tiled=True)
 
     return jax.tree.map(fetch, tree)
 

@@ -188,11 +188,12 @@ def _solve(
     def finish(ledger: Ledger, status: Status) -> Result:
         return _finish(problem, ledger, status, caps)
 
-    run = new_run(setup, np.asarray(key))
-    if host["checkpoint"] is not None:
+    if host["checkpoint"] is None:
+        run = new_run(setup, np.asarray(key))
+    else:
         identity = _identity(problem, setup, args, starts, key)
         checkpoint = Checkpoint(host["checkpoint"], identity, objective, setup, inputs, caps)
-        run, result = checkpoint.resume(run)
+        setup, run, result = checkpoint.resume(setup, np.asarray(key))
         if result is not None:
             return _restructure(result, problem)
         controls = replace(controls, checkpoint=checkpoint)
@@ -243,7 +244,7 @@ def _set_up(problem: Problem, method: Method, capacity: Capacity | None, n_x0: i
     rounds = capacity.history or sizes.kept_rounds
     rows = 3 * sizes.probes + 8 * sizes.searches + 4 * runs + 2 * minima
     fits_in_memory(
-        (rows * (n + 6) + 8 * rounds) * problem.dtype.itemsize,
+        (rows * (n + 6) + 8 * rounds + sizes.scratch) * problem.dtype.itemsize,
         f"method={method!r} with capacity={capacity!r} in {n:,} variables",
         "Lower the largest of those counts.",
     )
@@ -316,6 +317,5 @@ def _identity(problem: Problem, setup: Setup, args: Any, x0: Array, key: Array) 
         "the number of devices": str(device_count(crew.mesh)),
         "method": describe(setup.method),
         "local": describe(crew.solver),
-        "lanes": str(crew.lanes),
         "capacity": str(setup.capacity),
     }

@@ -27,7 +27,9 @@ from jaxms.local._protocol import Solver
 _MOST_FOR_BFGS = 128
 # Lanes are cut so that their working memory stays under this, in bytes. On a CPU it is about the
 # size of the cache, beyond which more lanes are slower.
-_CPU_BYTES, _GPU_BYTES = 2**22, 2**30
+_CPU_BYTES, _GPU_BYTES = 2**21, 2**30
+# Below this, the fixed cost of a tick exceeds that of a lane.
+_CHEAP_BYTES = 2**13
 _CPU_LANES, _GPU_LANES, _BLACKBOX_LANES = 32, 4096, 128
 
 
@@ -57,7 +59,10 @@ class Problem(NamedTuple):
             lanes = 2 ** int(math.log2(np.clip(room / max(size, 1), 1, most)))
             return max(min(lanes, -(-wanted // devices)), 1)
 
-        lanes = fitting(searches, work // 8 + 2 * state)
+        size = work // 8 + 2 * state
+        # A CPU pays for an idle lane in full, so costly searches queue up instead.
+        is_costly = on_cpu(self.mesh) and size > _CHEAP_BYTES and work > 0
+        lanes = fitting(-(-searches // 4) if is_costly else searches, size)
         if solver.lanes:
             lanes = min(solver.lanes, -(-searches // devices))
         fits_in_memory(

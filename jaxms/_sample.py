@@ -15,7 +15,7 @@ from jaxms._mesh import device_count, replicate, to_numpy
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.host import HostObjective
 from jaxms._objective.program import Program
-from jaxms._problem import in_trace, read_problem
+from jaxms._problem import Problem, in_trace, read_problem
 from jaxms._run.state import Crew
 from jaxms._run.work import probe_batch
 from jaxms._space import Space
@@ -48,21 +48,25 @@ def sample(
     instance_of("sampler", sampler, _Sampler, "jaxms.samplers.RBF()")
     sampler._check_count("n_points", count)
     problem = read_problem(fun, bounds, args, constraints, LBFGS(), mesh, squares=False)
-    objective, inputs, key = problem.objective, problem.inputs, key_data(rng)
+    inputs, mesh, key = problem.inputs, problem.mesh, key_data(rng)
     size = 4 * (count + sampler._training_size()) * problem.layout.size * problem.dtype.itemsize
     fits_in_memory(size, f"n_points={count:,} from {sampler!r}", "Ask for fewer.")
-    crew, is_direct = problem.crew(1, sampler._training_size()), not in_trace(inputs, key)
-    inputs = replicate(inputs, crew.mesh) if is_direct else jax.lax.stop_gradient(inputs)
+    is_direct = not in_trace(inputs, key)
+    inputs = replicate(inputs, mesh) if is_direct else jax.lax.stop_gradient(inputs)
 
     training = _training_points(sampler, inputs.space, key)
-    if len(training) == 0:
-        scores = training[:, 0]
-    elif isinstance(objective, HostObjective):
-        scores = objective.probe(inputs, np.asarray(training))[:, 2]
-    else:
-        scores = objective.compiled(_scores, crew)(inputs, training)
-    points = _draw(sampler, count, crew.mesh, inputs.space, key, training, scores, problem.valid)
+    scores = scores_at(problem._replace(inputs=inputs), training)
+    points = _draw(sampler, count, mesh, inputs.space, key, training, scores, problem.valid)
     return problem.layout.unflatten(np.array(to_numpy(points)) if is_direct else points)
+
+
+def scores_at(problem: Problem, points: Array) -> Array:
+    """The scores of any number of points in search coordinates, a batch at a time."""
+    if len(points) == 0:
+        return points[:, 0]
+    if isinstance(problem.objective, HostObjective):
+        return problem.objective.probe(problem.inputs, np.asarray(points))[:, 2]
+    return problem.objective.compiled(_scores, problem.crew(1, len(points)))(problem.inputs, points)
 
 
 def _scores(program: Program, crew: Crew, inputs: Inputs, points: Array) -> Array:

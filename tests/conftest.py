@@ -1,3 +1,6 @@
+import contextlib
+import os
+
 import jax
 import pytest
 
@@ -5,8 +8,39 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _share_compiled_code(tmp_path_factory):
+    """Compiling is most of the suite's time, so workers and subprocesses share a fresh cache."""
+    base = tmp_path_factory.getbasetemp()
+    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    jax.config.update("jax_compilation_cache_dir", folder)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    os.environ["MPLBACKEND"] = "agg"
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Run a test in both of JAX's default precisions."""
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture
+def compilations():
+    """`with compilations() as names` lists what is lowered inside the block."""
+
+    @contextlib.contextmanager
+    def watch():
+        names = []
+
+        def note(event, duration, **details):
+            if event.endswith("jaxpr_to_mlir_module_duration"):
+                names.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(note)
+        try:
+            yield names
+        finally:
+            jax.monitoring.unregister_event_duration_listener(note)
+
+    return watch

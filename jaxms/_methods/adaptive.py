@@ -1,16 +1,21 @@
-"""The default method: keep learning from the minima found, and stop when nothing more is gained."""
+"""The default method: keep learning from the minima found, and stop when nothing more is gained.
+
+Its constants were tuned on the paper's problems, the tuning half of the hard suite, and more
+problems of the same kinds.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._arrays import Array, draw, running_total, select
+from jaxms._arrays import Array, draw, lowest_in_order, running_total, select
 from jaxms._checks import freeze_counts, positive_float
-from jaxms._methods import sources, knobs
+from jaxms._methods import allocation, sources
+from jaxms._methods.allocation import Source
 from jaxms._methods.memory import Elite, Samples
 from jaxms._methods.protocol import Feedback, Method, Plan, Sizes
 from jaxms._space import Box
@@ -18,38 +23,57 @@ from jaxms._status import Status
 from jaxms.local._pool import Jobs
 from jaxms.local._protocol import DEFAULT_REACH, value_tolerance
 
-UNIFORM, SAMPLE, NETWORK, TREND, SWAP, HOP = range(6)
-_ELITE, _TRIES, _CANDIDATES = 40, 10, 64
+_ELITE = 40
+_FIRST_SAMPLES = 40
+_MOST_TRIES = 16  # probes that screen one swap or exchange
+_CANDIDATES = 64  # that the network scores for each search
+_FIRST_HOP = 0.06  # a variable, as a share of the box
+_PLAIN_SAMPLES = 3000  # before a flat objective is believed to be flat
+
+
+class _Counts(NamedTuple):
+    """`clock` counts searches, but discounts wide rounds, whose searches learn nothing from
+    each other."""
+
+    sampled: Array
+    searches: Array
+    clock: Array
+    distinct: Array  # values that searches have ended at
+    last_gain: Array  # by the clock
+    funnel_gain: Array  # the same, since the elite was last cleared
+    last_news: Array  # when a search last ended at a new value
 
 
 class _State(NamedTuple):
     key: Array
     samples: Samples
     elite: Elite
-    source: Array
-    fresh: Array
-    best: Array
+    best: Array  # score and slack
     hop: Array
-    credit: Array
+    record: Array
     counts: Array
-    knobs: Array
-
-
-class _Counts(NamedTuple):
-    sampled: Array
-    searches: Array
-    distinct: Array
-    last_gain: Array
-    funnel_began: Array
-    funnel_gain: Array
-    returns: Array
-    far_returns: Array
+    # Of the plan under way:
+    source: Array
+    fresh: Array  # its first probes, which are uniform samples
 
 
 @dataclass(frozen=True)
 class Adaptive(Method):
+    """Starts searches where the minima found so far suggest, and stops when that gains no more.
+
+    Args:
+        effort: scales how long it goes on without a gain. It changes nothing else, so a higher
+            effort never gives a worse answer. At `math.inf` only a limit stops it.
+        n_starts: searches a round; by default 4 for each CPU device and 256 for each GPU. Wider
+            rounds take more calls, and fewer rounds.
+    """
+
     effort: float = 1.0
     n_starts: int | None = None
+
+    _weights: ClassVar[tuple[float, ...]] = allocation.WEIGHTS
+    # A search that will plainly end above this many known minima is cut short.
+    _polished: ClassVar[int] = 5
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "effort", positive_float("effort", self.effort))
@@ -68,140 +92,168 @@ class Adaptive(Method):
 
     @property
     def _n_samples(self) -> int:
-        return max(128, 2 * self._width)
+        return max(96, 2 * self._width)
 
     def _sizes(self) -> Sizes:
-        width = self._width
-        return Sizes(self._n_samples + width * _TRIES, width, _TRIES, max(512, 16 * width), 512)
+        width, probes = self._width, self._n_samples + self._width * _MOST_TRIES
+        # Searches are compared with each other, and so are samples.
+        return Sizes(probes, width, _MOST_TRIES, max(512, 16 * width), 512, 8 * width**2)
 
     def _init(self, key: Array, n: int, dtype: np.dtype) -> _State:
         return _State(
             key=key,
             samples=Samples.blank(self._n_samples, n, dtype),
             elite=Elite.blank(_ELITE, n, dtype),
-            source=np.zeros(self._width, np.int32),
-            fresh=np.int32(0),
             best=np.array([np.inf, 0], dtype),
-            hop=np.array(knobs.K["sigma0"], dtype),
-            credit=np.zeros((2, 6), dtype),
+            hop=np.array(_FIRST_HOP, dtype),
+            record=allocation.blank_record(dtype),
             counts=np.zeros(len(_Counts._fields), np.int32),
-            knobs=knobs.vector(dtype),
+            source=np.full(self._width, -1, np.int32),
+            fresh=np.int32(0),
         )
 
     def _learn(self, state: _State, feedback: Feedback, box: Box) -> _State:
-        k = knobs.Knobs(state.knobs)
-        plan, ends, old = feedback.plan, feedback.ends, _Counts(*state.counts)
-        samples = state.samples.with_new(box.to_unit(plan.probes), feedback.probe_scores, state.fresh)
-        found = Elite(box.to_unit(ends.x), ends.score, ends.slack)
-        elite, is_new, rank = state.elite.with_new(found)
-        ran = ends.calls > 0
-        searches = old.searches + ran.sum()
+        ends, old, probes = feedback.ends, _Counts(*state.counts), box.to_unit(feedback.plan.probes)
+        elite, is_new, rank = state.elite.with_new(
+            Elite(box.to_unit(ends.x), ends.score, ends.slack)
+        )
+        ran = (ends.calls > 0).sum()
+        clock = old.clock + jnp.minimum(ran, 2 * jnp.sqrt(ran)).astype(jnp.int32)
 
         def beats(score: Array, slack: Array) -> Array:
             return score - ends.score > value_tolerance(ends.score, slack + ends.slack)
 
-        gains = beats(*state.best)
-        leads = beats(state.elite.scores[0], state.elite.slack[0])
-        best = select(gains.any(), jnp.stack([elite.scores[0], elite.slack[0]]), state.best)
-        at_best = ends.score - best[0] <= value_tolerance(best[0], best[1] + ends.slack)
+        gained, leads = beats(*state.best).any(), beats(state.elite.scores[0], state.elite.slack[0])
+        best = select(gained, jnp.stack([elite.scores[0], elite.slack[0]]), state.best)
 
-        hopped = ran & (state.source == HOP)
-        change = jnp.where(hopped, jnp.where(~is_new | leads, jnp.log(k.up), jnp.log(k.down)), 0)
+        # Hops lengthen when they fall back or gain, so that about a quarter of them do.
+        hopped = (ends.calls > 0) & (state.source == Source.HOP)
+        change = jnp.where(hopped, jnp.where(leads | ~is_new, 0.22, -0.08), 0)
         hop = state.hop * jnp.exp(change.sum() / jnp.sqrt(jnp.maximum(hopped.sum(), 1)))
-        own = ran & (state.source == jnp.arange(6)[:, None])
-        reward = (is_new & (rank < k.top)) / (1 + rank)
-        credit = state.credit * k.decay ** (ran.sum() > 0) + jnp.stack([(own * reward).sum(axis=1), own.sum(axis=1)])
 
-        funnel_gain = jnp.where(leads.any(), searches, old.funnel_gain)
-        exhausted = searches - funnel_gain > k.epoch + k.epoch_n * box.free.sum() + 2 * self._width
+        funnel_gain = jnp.where(leads.any(), clock, old.funnel_gain)
+        exhausted = clock - funnel_gain > 40 + 3 * box.free.sum()
         counts = _Counts(
             sampled=old.sampled + state.fresh,
-            searches=searches,
+            searches=old.searches + ran,
+            clock=clock,
             distinct=old.distinct + is_new.sum(),
-            last_gain=jnp.where(gains.any(), searches, old.last_gain),
-            funnel_began=jnp.where(exhausted, searches, old.funnel_began),
-            funnel_gain=jnp.where(exhausted, searches, funnel_gain),
-            returns=jnp.where(gains.any(), 0, old.returns) + at_best.sum(),
-            far_returns=jnp.where(gains.any(), 0, old.far_returns) + (at_best & (state.source <= SAMPLE)).sum(),
+            last_gain=jnp.where(gained, clock, old.last_gain),
+            funnel_gain=jnp.where(exhausted, clock, funnel_gain),
+            last_news=jnp.where(is_new.any(), clock, old.last_news),
         )
         return state._replace(
-            samples=samples,
+            samples=state.samples.with_new(probes, feedback.probe_scores, state.fresh),
             elite=elite._replace(scores=jnp.where(exhausted, jnp.inf, elite.scores)),
-            fresh=0 * state.fresh,
             best=best,
-            hop=jnp.where(exhausted, k.sigma0, jnp.clip(hop, 1e-7, 0.4)),
-            credit=credit,
+            hop=jnp.where(exhausted, _FIRST_HOP, jnp.clip(hop, 1e-7, 0.4)),
+            record=allocation.credit(state.record, state.source, ends.calls, is_new, rank),
             counts=jnp.stack(counts),
+            fresh=0 * state.fresh,
         )
 
     def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
-        k = knobs.Knobs(state.knobs)
-        free, width, counts = box.free, self._width, _Counts(*state.counts)
-        samples, elite, n, size = state.samples, state.elite, len(free), self._n_samples
+        free, width, size = box.free, self._width, self._n_samples
+        samples, elite, counts = state.samples, state.elite, _Counts(*state.counts)
         key, u = draw(
             state.key,
             free.dtype,
-            samples=(size, n),
-            slot=(width, 4),
-            tries=(width, _TRIES, n + 2),
-            candidates=(width, _CANDIDATES, n + 2),
+            samples=(size, len(free)),
+            tries=(width, _MOST_TRIES, len(free) + 2),
+            borrows=(width, 1, 1),
+            candidates=(width, _CANDIDATES, len(free) + 2),
         )
-        begun = counts.sampled > 0
-        lowest = jnp.minimum(samples.scores.min(), state.best[0])
-        flat = begun & ((samples.scores == lowest).sum() > size // 8)
-        flat &= ~(state.best[0] < samples.scores.min())
+        weights, known = np.array(self._weights, free.dtype), elite.present.sum()
+        source = allocation.choose(state.record, weights, known, free.sum(), counts.searches, width)
 
-        known = elite.present.sum()
-        weights = jnp.stack([k.w0, k.w1, k.w2, k.w3, k.w4, k.w5])
-        rate = (state.credit[0] + 0.2) / (state.credit[1] + 2)
-        weights *= jnp.where(known >= np.array([0, 0, 3, 4, 1, 1]), rate**k.bandit, 0)
-        turn = ((counts.searches + jnp.arange(width)).astype(jnp.uint32) * np.uint32(2654435769)).astype(free.dtype) / 2.0**32
-        source = (turn[:, None] * weights.sum() > jnp.cumsum(weights)[:-1]).sum(axis=1)
+        chosen, exists = sources.promising_samples(samples, elite, width)
+        place = running_total(source == Source.SAMPLE) - 1
+        source = jnp.where((source == Source.SAMPLE) & ~exists[place], Source.UNIFORM, source)
+        is_sample, is_fair = source == Source.SAMPLE, source == Source.UNIFORM
+        used = samples.used.at[jnp.where(is_sample, chosen[place], size)].set(True, mode="drop")
+        tries = _propose(state, source, samples.points[chosen[place]], u, free, mesh)
 
-        chosen, usable = sources.promising_samples(k, samples, elite, width)
-        place = running_total(source == SAMPLE) - 1
-        source = jnp.where((source == SAMPLE) & ~usable[place], UNIFORM, source)
-        chosen = chosen[place]
-        taken = jnp.where(source == SAMPLE, chosen, size)
-        samples = samples._replace(used=samples.used.at[taken].set(True, mode="drop"))
-
-        length = state.hop * jnp.sqrt(free.sum()) * jnp.exp(k.spreadlog * (u["slot"][:, 3] - 0.5))
-        bottom = sources.trend(k, elite, free)
-        visited = (elite.present & (jnp.sum((elite.points - bottom) ** 2, axis=1) < (k.tn * length[:, None]) ** 2)).any(axis=1)
-        jitter = (visited | (running_total(source == TREND) > 1))[:, None, None] * state.hop * 2 * (u["tries"][..., 2:] - 0.5)
-        proposals = [
-            u["tries"][..., 2:],
-            samples.points[chosen][:, None],
-            sources.network(k, elite, u["candidates"], free, mesh)[:, None],
-            bottom + jitter,
-            sources.swaps(k, elite, u["slot"], u["tries"], free),
-            sources.hops(k, elite, u["slot"], u["tries"], free, length),
-        ]
-        tries = proposals[0]
-        for number, proposal in enumerate(proposals[1:], 1):
-            tries = jnp.where((source == number)[:, None, None] & jnp.isfinite(proposal), proposal, tries)
-
-        n_tries = jnp.stack([0, 0, 0, k.t_trend, k.t_swap, k.t_hop]).astype(jnp.int32)[source]
-        n_tries = jnp.where(n_tries > 1, n_tries, 0)
-        fresh = jnp.where(flat, size, k.fresh * (source == SAMPLE).sum() + 1)
-        fresh = jnp.where(begun, jnp.minimum(fresh, size), jnp.maximum(k.first, width)).astype(jnp.int32)
-        stop = fresh + running_total(n_tries)
-        index = (stop - n_tries)[:, None] + jnp.arange(_TRIES)
-        index = jnp.where(index < stop[:, None], index, -1)
-        probes = jnp.pad(u["samples"], ((0, width * _TRIES), (0, 0)))
-        probes = probes.at[jnp.where(index < 0, len(probes), index)].set(tries, mode="drop")
-
-        fair = source == UNIFORM
+        begun, lowest = counts.sampled > 0, samples.scores.min()
+        is_plain = ((samples.scores == lowest).sum() > size // 8) & ~(state.best[0] < lowest)
+        fresh = jnp.where(is_plain, size, jnp.minimum(3 * is_sample.sum() + 1, size))
+        fresh = jnp.where(begun, fresh, max(_FIRST_SAMPLES, 2 * width))
+        n_tries = jnp.minimum(9 + free.sum() // 6, _MOST_TRIES).astype(jnp.int32)
+        probes, n_probes, places = _line_up(
+            u["samples"], fresh, tries, jnp.where(source >= Source.SWAP_ONE, n_tries, 0)
+        )
+        is_near = (source >= Source.NETWORK) & (source <= Source.HOP)
+        cutoff = elite.scores.at[self._polished - 1].get(mode="fill", fill_value=np.inf)
         jobs = Jobs(
             starts=box.from_unit(tries[:, 0]),
-            reach=jnp.where(fair, k.reach_f, jnp.where(source == SAMPLE, k.reach_s, k.reach_l * length)),
-            cutoff=jnp.where(fair, jnp.inf, elite.scores[k.cut.astype(jnp.int32)]),
+            reach=jnp.where(is_near, 0.2 * state.hop * jnp.sqrt(free.sum()), DEFAULT_REACH),
+            cutoff=jnp.where(is_fair, jnp.inf, cutoff),
             count=jnp.where(begun, width, 0),
         )
-        plan = Plan(box.from_unit(probes), stop[-1], jobs, index, fair, begun)
+        plan = Plan(box.from_unit(probes), n_probes, jobs, places, is_fair, begun)
 
-        patience = jnp.minimum(k.a + k.b * (counts.distinct - 1), k.cap + k.c * counts.last_gain)
-        done = counts.searches - counts.last_gain >= self.effort * jnp.maximum(patience, 1)
-        done &= ~flat | (counts.sampled >= self.effort * 3000)
-        state = state._replace(key=key, samples=samples, source=source, fresh=fresh)
+        done = counts.clock - counts.last_gain >= self.effort * _patience(counts, free.sum())
+        done &= ~is_plain | (counts.sampled >= self.effort * _PLAIN_SAMPLES)
+        state = state._replace(
+            key=key, samples=samples._replace(used=used), source=source, fresh=fresh
+        )
         return state, plan, jnp.where(done, Status.CONVERGED, Status.RUNNING)
+
+
+def _patience(counts: _Counts, n_free: Array) -> Array:
+    """How long to go on after a gain: longer where there are many minima, or the gain came late.
+
+    With few variables searches are short, so more of them are worth their calls.
+    """
+    most = 15 + 60 / jnp.maximum(n_free, 2) + 1.3 * counts.last_gain
+    return jnp.minimum(4 * jnp.maximum(counts.distinct, 1), most)
+
+
+def _propose(
+    state: _State, source: Array, sample: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
+) -> Array:
+    """Each search's tries, from its own source. Only swaps and exchanges use more than the first."""
+    samples, elite, counts = state.samples, state.elite, _Counts(*state.counts)
+    uniform, kind = u["tries"][:, :1, 2:], source[:, None, None]
+
+    # Until there are enough minima to show a trend, the best samples stand in.
+    order = lowest_in_order(samples.scores, _ELITE)
+    is_early = elite.present.sum() < 6 + 0.3 * free.sum()
+    bottom = sources.trend(
+        *select(is_early, (samples.points[order], samples.scores[order]), elite[:2])
+    )
+    is_repeat = (running_total(source == Source.TREND) > 1) | (counts.last_news < counts.clock)
+    centre = jnp.where(kind == Source.HOP, elite.points[0], bottom)
+    length = state.hop * jnp.sqrt(free.sum()) * ((kind == Source.HOP) | is_repeat[:, None, None])
+
+    block = kind - Source.SWAP_ONE + 1
+    tries = jnp.select(
+        [
+            kind == Source.UNIFORM,
+            kind == Source.SAMPLE,
+            kind == Source.NETWORK,
+            kind <= Source.HOP,
+            kind < Source.EXCHANGE,
+        ],
+        [
+            uniform,
+            sample[:, None],
+            sources.network(elite, u["candidates"], free, mesh),
+            sources.hops(centre, length, uniform, free),
+            sources.swaps(elite, block, u["borrows"] < 0.4, u["tries"], free),
+        ],
+        sources.exchanges(elite, u["tries"], free),
+    )
+    # A fit fails where all values are equal, or none is feasible.
+    return jnp.where(jnp.isfinite(tries), tries, uniform)
+
+
+def _line_up(
+    samples: Array, n_samples: Array, tries: Array, n_tries: Array
+) -> tuple[Array, Array, Array]:
+    """The wanted samples and tries in one row with no gaps, its length, and each try's place."""
+    stop = n_samples + running_total(n_tries)
+    places = (stop - n_tries)[:, None] + jnp.arange(tries.shape[1])
+    wanted = places < stop[:, None]
+    row = jnp.pad(samples, ((0, wanted.size), (0, 0)))
+    row = row.at[jnp.where(wanted, places, len(row))].set(tries, mode="drop")
+    return row, stop[-1], jnp.where(wanted, places, -1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._arrays import Array, concatenate, ranks, take
+from jaxms._arrays import Array, concatenate, lowest_in_order, ranks, take
 from jaxms.local._protocol import value_tolerance
 
 
@@ -64,6 +64,4 @@ class Elite(NamedTuple):
         beaten = (same & ~lower & (index != index[size:, None])).any(axis=0)
         beaten |= jnp.pad((same & lower).any(axis=1), (size, 0))
         both = both._replace(scores=jnp.where(beaten, jnp.inf, both.scores))
-        rank = ranks(both.scores)
-        order = jnp.where(rank == index[:size, None], index, 0).sum(axis=1)
-        return take(both, order), is_new, rank[size:]
+        return take(both, lowest_in_order(both.scores, size)), is_new, ranks(both.scores)[size:]

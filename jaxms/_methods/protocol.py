@@ -31,6 +31,7 @@ class Sizes(NamedTuple):
     tries: int
     kept_runs: int
     kept_rounds: int
+    scratch: int = 0  # numbers that a turn needs besides, for the check on memory
 
 
 def empty_plan(sizes: Sizes, n: int, dtype: np.dtype) -> Plan:

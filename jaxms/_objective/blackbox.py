@@ -123,6 +123,8 @@ class Caller:
         if paired and not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise TypeError(f"With jac=True, {self.name} must return (value, derivative).")
         output, slope = answer if paired else (answer, None)
+        if isinstance(output, float) and not derivative and self.scalar:  # the usual case, quickly
+            return np.array([output]), None
         real_output(self.name, output, self.scalar)
         values = flatten(output, np.float64)
         self.output_layout = self.output_layout or Layout.of(output)

@@ -26,6 +26,7 @@ class _Point(NamedTuple):
 
     outputs: np.ndarray
     jacobian: np.ndarray | None
+    rating: np.ndarray  # value, violation and score
 
 
 class HostObjective:
@@ -60,6 +61,7 @@ class HostObjective:
         self._n_constraints = sum(shape[0] for shape in self.constraint_shapes)
         self.deadline = math.inf
         self.calls = 0
+        self.compiled_for: set[Any] = set()
         # The best point, and what a fit's uncertainty needs. A checkpoint keeps it.
         self.memory: dict[str, np.ndarray] = {}
 
@@ -76,7 +78,6 @@ class HostObjective:
         return outputs[:cut], outputs[cut:]
 
     def _rate(self, inputs: Inputs, outputs: np.ndarray) -> np.ndarray:
-        """Value, violation and score."""
         own, constraints = self._split(outputs)
         dtype = inputs.space.lower.dtype
         with np.errstate(all="ignore"):
@@ -96,10 +97,9 @@ class HostObjective:
                 raise OutOfTime
             self.calls += 1
             outputs, jacobians = zip(*next(answers), strict=True)
-            found.append(
-                _Point(np.concatenate(outputs), np.vstack(jacobians) if derivative else None)
-            )
-            rating = self._rate(inputs, found[-1].outputs)
+            joined = np.concatenate(outputs)
+            rating = self._rate(inputs, joined)
+            found.append(_Point(joined, np.vstack(jacobians) if derivative else None, rating))
             if not self.memory or rating[2] < self.memory["best"][-1]:
                 self.memory["best"] = np.concatenate([point, rating])
                 self.memory["outputs"] = found[-1].outputs
@@ -107,7 +107,7 @@ class HostObjective:
 
     def probe(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
         """Rows of value, violation and score."""
-        return np.array([self._rate(inputs, p.outputs) for p in self._call(inputs, points, False)])
+        return np.array([point.rating for point in self._call(inputs, points, False)])
 
     def cost(self, inputs: Inputs, precise: np.ndarray) -> np.ndarray:
         """The most calls that `evaluate` makes for each point."""
@@ -120,7 +120,7 @@ class HostObjective:
         space, found = inputs.space, self._call(inputs, points, not self.differenced)
         costs = np.ones(len(points), np.int32)
         if self.differenced:
-            values = np.array([self._rate(inputs, point.outputs)[0] for point in found])
+            values = np.array([point.rating[0] for point in found])
             wanted = np.flatnonzero(np.isfinite(values) & ~(values > ceiling))
             with np.errstate(all="ignore"):
                 stencils = [stencil(points[i], space.box, precise[i]) for i in wanted]
@@ -133,12 +133,14 @@ class HostObjective:
                 )
                 with np.errstate(all="ignore"):
                     stretch = space.stretch(space.to_user(points[i]))
-                    found[i] = _Point(centre, each.derivative(centre, outputs) / stretch)
+                    found[i] = found[i]._replace(
+                        jacobian=each.derivative(centre, outputs) / stretch
+                    )
         with np.errstate(all="ignore"):
             return [self._digest(inputs, *pair) for pair in zip(points, found, strict=True)], costs
 
     def _digest(self, inputs: Inputs, point: np.ndarray, found: _Point) -> Evaluation:
-        (value, _, score), jacobian = self._rate(inputs, found.outputs), found.jacobian
+        (value, _, score), jacobian = found.rating, found.jacobian
         if jacobian is None:
             jacobian = np.zeros((len(found.outputs), len(point)))
         elif self.squares and score < self.memory.get("jacobian_score", np.inf):

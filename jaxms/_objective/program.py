@@ -45,6 +45,7 @@ class Program:
         self, call: Callable[..., Any], x: Any, arrays: list[Any], squares: bool, factor: bool
     ) -> None:
         self.squares = squares
+        self.compiled_for: set[Any] = set()
         self._compiled: dict[Any, Any] = {}
         self._dtype, self._wants_factor = x.dtype, factor
         try:

@@ -17,7 +17,7 @@ from jaxms._objective.host import HostObjective
 from jaxms._objective.program import Program
 from jaxms._results import files
 from jaxms._results.types import Result
-from jaxms._run.state import Caps, Run, Setup
+from jaxms._run.state import Caps, Crew, Run, Setup, new_run
 from jaxms.local._pool import Ends
 
 _WITNESSES = 4
@@ -65,7 +65,7 @@ class Checkpoint:
         self.mesh, self.inputs = setup.crew.mesh, inputs
         self.limits = [int(caps.max_evals), repr(float(caps.target))]
 
-    def write(self, run: Run, result: Result, finished: bool) -> None:
+    def write(self, crew: Crew, run: Run, result: Result, finished: bool) -> None:
         run = to_numpy(run)
         structures, arrays = files.encode(result)
         arrays |= {f"state{name}": leaf for name, leaf in _named(run).items()}
@@ -80,6 +80,7 @@ class Checkpoint:
         header = {
             "fields": structures,
             "problem": self.identity,
+            "lanes": [crew.lanes, crew.probe_lanes],
             "finished_with": self.limits if finished else None,
         }
         if not spans_hosts(self.mesh) or jax.process_index() == 0:
@@ -102,18 +103,22 @@ class Checkpoint:
         assert isinstance(self.objective, Program)
         return to_numpy(self.objective.compiled(_witness)(self.inputs, points))
 
-    def resume(self, fresh: Run) -> tuple[Run, Result | None]:
-        """The stored run, or `fresh` if there is none; and its result if nothing is left to do."""
+    def resume(self, setup: Setup, key: Array) -> tuple[Setup, Run, Result | None]:
+        """The stored run, or a new one if there is none; and its result if it has finished."""
         exists = os.path.exists(self.path)
         if all(highest_of_hosts([exists, not exists], self.mesh)):
             raise OSError(f"Only some processes see {self.path}. Put it on a shared disk.")
         if not exists:
-            return fresh, None
+            return setup, new_run(setup, key), None
         kind, header, arrays = _archive.read(self.path)
         if kind != "checkpoint":
             raise self._refusal("is a saved result, not a checkpoint")
         self._check_problem(header["problem"], arrays)
-        stored = []
+        # The lanes were chosen for a device and a JAX release, which may since have changed.
+        lanes, probe_lanes = header["lanes"]
+        crew = dataclasses.replace(setup.crew, lanes=lanes, probe_lanes=probe_lanes)
+        setup = dataclasses.replace(setup, crew=crew)
+        fresh, stored = new_run(setup, key), []
         for name, blank in _named(fresh).items():
             leaf = arrays.get(f"state{name}")
             if leaf is None or (leaf.shape, leaf.dtype) != (blank.shape, blank.dtype):
@@ -131,7 +136,7 @@ class Checkpoint:
         if isinstance(self.objective, HostObjective):
             names = [name for name in arrays if name.startswith("memory.")]
             self.objective.memory = {name.removeprefix("memory."): arrays[name] for name in names}
-        return run, result if header["finished_with"] == self.limits else None
+        return setup, run, result if header["finished_with"] == self.limits else None
 
     def _check_problem(self, stored: dict[str, str], arrays: dict[str, np.ndarray]) -> None:
         for part, text in self.identity.items():

@@ -4,6 +4,7 @@ import inspect
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +71,7 @@ class Driver:
         else:
             self.work = objective.compiled(work, setup.crew)
         self.progress = Progress(controls.progress)
-        self._in_callback = False
+        self.has_begun = False
         self.ticks, self.shown, self.saved = 1, -math.inf, time.monotonic()
 
     def drive(self, run: Run) -> Result:
@@ -80,12 +81,11 @@ class Driver:
                 status = self._rounds()
                 ledger = self._ledger()
                 self._show(ledger)
+            result = self.finish(ledger, status)
+            self._save(result, finished=status not in (Status.MAX_TIME, Status.CALLBACK))
         except BaseException as error:
-            if isinstance(error, KeyboardInterrupt) or "x" in vars(error) or self._in_callback:
-                self._attach_result(error)
+            self._attach_result(error)
             raise
-        result = self.finish(ledger, status)
-        self._save(result, finished=status not in (Status.MAX_TIME, Status.CALLBACK))
         return result
 
     def _rounds(self) -> Status:
@@ -94,6 +94,7 @@ class Driver:
         if status == Status.RUNNING:
             with self.progress.compiling():
                 self._compile()
+        self.has_begun = True
         while status == Status.RUNNING:
             try:
                 report = self._work()
@@ -118,10 +119,15 @@ class Driver:
         return status
 
     def _compile(self) -> None:
-        """Compile both steps, and save at once so that a bad path fails before any work."""
+        """Compile both steps side by side. Then save, so that a bad path fails before any work."""
         books, tally, lanes = self.run
+        steps = [(turn, (self.setup, self.inputs.space.box, self.x0, books, tally))]
         if isinstance(self.objective, Program):
-            self.work(self.inputs, books.plan, tally, lanes, self.caps, np.zeros((), count_dtype()))
+            ticks = np.ones((), count_dtype())
+            steps.append((self.work, (self.inputs, books.plan, tally, lanes, self.caps, ticks)))
+        if self.setup not in self.objective.compiled_for:
+            _compile_together(steps)
+            self.objective.compiled_for.add(self.setup)
         if self.controls.checkpoint:
             self._save(self.finish(self._ledger(), Status.RUNNING), finished=False)
 
@@ -156,12 +162,10 @@ class Driver:
             return False
         self.rounds += 1
         result = self.finish(to_numpy(ledger), Status.RUNNING)
-        self._in_callback = True
         try:
             callback(intermediate_result=result) if _by_keyword(callback) else callback(result)
         except StopIteration:
             return True
-        self._in_callback = False
         return False
 
     def _show(self, ledger: Ledger) -> None:
@@ -185,20 +189,23 @@ class Driver:
 
     def _save(self, result: Result, finished: bool) -> None:
         if self.controls.checkpoint:
-            self.controls.checkpoint.write(self.run, result, finished)
+            self.controls.checkpoint.write(self.setup.crew, self.run, result, finished)
         self.saved = time.monotonic()
 
     def _attach_result(self, error: BaseException) -> None:
+        """Whatever went wrong, the work so far stays within reach."""
         # Across hosts the others may not have stopped, and would never join in.
-        if spans_hosts(self.mesh):
+        if not self.has_begun or spans_hosts(self.mesh):
             return
-        result = self.finish(self._ledger(), Status.INTERRUPTED)
-        vars(error)["result"] = result
-        error.add_note(
-            f"jaxms: the best value so far is {result.fun}, after {result.nfev:,} calls. The whole "
-            "result is this exception's attribute `result`; at a prompt, `sys.last_value.result`."
-        )
-        self._save(result, finished=False)
+        try:
+            result = vars(error)["result"] = self.finish(self._ledger(), Status.INTERRUPTED)
+            error.add_note(
+                f"jaxms: the best value so far is {result.fun}, after {result.nfev:,} calls. The "
+                "result is this exception's attribute `result`: at a prompt, sys.last_value.result"
+            )
+            self._save(result, finished=False)
+        except Exception as failure:  # the first error matters more
+            error.add_note(f"jaxms: saving the run failed: {failure}")
 
 
 def _by_keyword(callback: Callable[..., Any]) -> bool:
@@ -208,3 +215,13 @@ def _by_keyword(callback: Callable[..., Any]) -> bool:
     except (TypeError, ValueError):
         return False
     return parameter is not None and parameter.kind == parameter.KEYWORD_ONLY
+
+
+def _compile_together(steps: list[tuple[Any, tuple[Any, ...]]]) -> None:
+    """Fill the caches of jitted functions. The compiler runs in threads, so Ctrl-C is heard."""
+    threads = ThreadPoolExecutor(len(steps))
+    try:
+        for job in [threads.submit(step.lower(*args).compile) for step, args in steps]:
+            job.result()
+    finally:
+        threads.shutdown(wait=False)

@@ -60,7 +60,9 @@ def tick(
     if not solver._needs_factor:
         stacked[2] = None
     answer = point, Evaluation._make(stacked), cost
-    return *jax.device_get(_tell(solver, lanes, queue, jobs, box, inputs.limits, *answer)), cost
+    return *jax.tree.map(
+        np.asarray, _tell(solver, lanes, queue, jobs, box, inputs.limits, *answer)
+    ), cost
 
 
 def work(
@@ -74,7 +76,7 @@ def work(
     ticks: Array,
 ) -> tuple[Tally, Lanes, Array]:
     """Go on with the plan for one batch, whatever `ticks` allows."""
-    plan, tally, lanes = to_numpy((plan, tally, lanes))
+    plan, tally, lanes = jax.tree.map(np.asarray, (plan, tally, lanes))
     objective.calls = before = int(tally.calls())
     budget = 0 if lowest_score(tally) <= caps.target else int(caps.max_evals) - before
     done = int(tally.n_probed)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxms._arrays import Array
-from jaxms.local._protocol import dot
+from jaxms._arrays import Array, once
+from jaxms.local._protocol import dot, over_variables
 
 # The most that one step may scale H up. It bounds the harm of a step with almost no curvature.
 _MAX_GROWTH = 1e3
@@ -26,10 +26,6 @@ class Lesson(NamedTuple):
     sy: Array
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[:, None], axis=0)
-
-
 def dense_update(inverse: Array, lesson: Lesson, gradient: Array) -> tuple[Array, Array]:
     """The BFGS update of a dense H, and the new H times the gradient.
 
@@ -37,18 +33,22 @@ def dense_update(inverse: Array, lesson: Lesson, gradient: Array) -> tuple[Array
     takes many short steps to correct one that is too small (Al-Baali's self-scaling).
     """
     keep, diagonal, learn, s, y, sy = lesson
-    hy = jnp.where(keep > 0, keep * _times(inverse, y), 0) + diagonal * y
-    yhy = dot(y, hy)
+    hy, hg = over_variables([inverse * y, inverse * gradient], axis=1)
+    hy = jnp.where(keep > 0, keep * hy, 0) + diagonal * y
+    hg = jnp.where(keep > 0, keep * hg, 0) + diagonal * gradient
+    yhy, ghy, sg = over_variables([y * hy, gradient * hy, s * gradient])
     growth = jnp.where(learn, jnp.clip(sy / yhy, 1, _MAX_GROWTH), 1)
     # H + s v' + v s' is the usual three-term update, with the s s' term shared out.
-    v = jnp.where(learn, (0.5 * (1 + growth * yhy / sy) * s - growth * hy) / sy, 0)
+    along_s, along_hy = 0.5 * (1 + growth * yhy / sy) / sy, growth / sy
+    v = once(jnp.where(learn, along_s * s - along_hy * hy, 0))
+    vg = jnp.where(learn, along_s * sg - along_hy * ghy, 0)
     inverse = (
         jnp.where(keep > 0, keep * growth * inverse, 0)
         + jnp.where(jnp.eye(len(s), dtype=bool)[:, :, None], diagonal * growth, 0)
         + s[:, None] * v
         + v[:, None] * s
     )
-    return inverse, _times(inverse, gradient)
+    return inverse, growth * hg + s * vg + v * sg
 
 
 class Pairs(NamedTuple):

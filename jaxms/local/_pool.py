@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxms._arrays import Array, cast_like, count_dtype, namespace, running_total, select
+from jaxms._arrays import Array, cast_like, count_dtype, namespace, once, running_total, select
 from jaxms._constraint import Limits, infeasible_floor, score_points
 from jaxms._objective.evaluation import Evaluation, Inputs
 from jaxms._objective.program import Program
@@ -121,6 +121,7 @@ def tell(
     better = (score < old.score) | (move.accepted & (score <= old.score + rounding(old.score)))
     best = select(first | better, (point, found.value, violation, score), tuple(old[:4]))
     status = _final_status(move, best[3], queue.steps + 1 >= solver._step_limit(len(point)))
+    status = once(status.astype(point.dtype)).astype(jnp.int32)
     calls = jnp.where(first, 0, old.calls) + cost
     new = cast_like(Lanes(state, move.point, Ends(*best, move.slack, status, calls)), lanes)
     return select(cost > 0, new, lanes) if can_wait else new, _record(queue, new.best, cost)

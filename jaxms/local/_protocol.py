@@ -5,11 +5,13 @@ the lanes on its last axis, so a number per lane broadcasts against a vector or 
 and a CPU's vector units run along the lanes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxms._arrays import Array, by_precision
 from jaxms._checks import freeze_counts
@@ -129,3 +131,16 @@ def first_that_holds(*cases: tuple[Array, SearchStatus]) -> Array:
 def value_tolerance(value: Array, slack: Array) -> Array:
     """How far apart two searches' values may be and still count as one."""
     return slack + by_precision(value.dtype, 1e-5, 1e-8) * abs(value)
+
+
+def over_variables(
+    sums: Sequence[Array], maxima: Sequence[Array] = (), axis: int = 0
+) -> Sequence[Array]:
+    """The sum of each of `sums`, then the maximum of each of `maxima` and 0, in one pass."""
+
+    def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+        pairs = enumerate(zip(a, b, strict=True))
+        return [x + y if i < len(sums) else lax.max(x, y) for i, (x, y) in pairs]
+
+    terms = [*sums, *maxima]
+    return lax.reduce(terms, [np.zeros((), term.dtype) for term in terms], combine, (axis,))

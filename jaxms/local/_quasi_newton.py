@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._arrays import Array, by_precision
+from jaxms._arrays import Array, by_precision, once
 from jaxms._checks import freeze_counts
 from jaxms._space import Box
 from jaxms._status import SearchStatus
@@ -22,9 +22,8 @@ from jaxms.local._protocol import (
     Solver,
     Tick,
     blocked,
-    dot,
     first_that_holds,
-    largest,
+    over_variables,
     projected_gradient,
     resolution,
     rounding,
@@ -43,6 +42,7 @@ class _State(NamedTuple):
     value: Array
     first_value: Array
     gradient: Array  # projected, per width of the box
+    size: Array  # of that gradient
     step: Array  # to the point being tried, before projection
     radius: Array
     unit: Array  # H applies to gradients divided by this
@@ -62,7 +62,7 @@ class _QuasiNewton(Solver):
     def _blank(self, n: int, dtype: np.dtype) -> _State:
         vector, one = np.zeros(n, dtype), np.ones((), dtype)
         memory = self._blank_memory(n, dtype)
-        return _State(vector, one, one, vector, vector, one, one, np.False_, one, memory)
+        return _State(vector, one, one, vector, one, vector, one, one, np.False_, one, memory)
 
     def _ceiling(self, state: _State) -> Array:
         return state.value + 2 * rounding(state.value)
@@ -70,11 +70,13 @@ class _QuasiNewton(Solver):
     def _step(self, old: _State, tick: Tick) -> tuple[_State, Move]:
         box, first, found = tick.box, tick.first, tick.found
         raw = found.gradient * box.width
-        projected = projected_gradient(tick.point, found.gradient, box)
-        usable = jnp.isfinite(found.value) & jnp.isfinite(projected).all(axis=0)
-        s = jnp.where(first, 0, (tick.point - old.x) * box.per_width)
+        projected = once(projected_gradient(tick.point, found.gradient, box))
+        s = once(jnp.where(first, 0, (tick.point - old.x) * box.per_width))
         arrived = jnp.where(((old.gradient != 0) | (s != 0)) & jnp.isfinite(raw), raw, 0)
-        slope_before, slope_after = dot(old.gradient, s), dot(arrived, s)
+        slope_before, slope_after, ss, steepest = over_variables(
+            [old.gradient * s, arrived * s, s * s], [jnp.abs(projected)]
+        )
+        usable = jnp.isfinite(found.value) & jnp.isfinite(steepest)
         rise = found.value - old.value
         # Once values are lost in rounding, a slope that flattens still shows progress.
         flattened = jnp.abs(slope_after) < -0.5 * slope_before
@@ -84,21 +86,22 @@ class _QuasiNewton(Solver):
         value = jnp.where(accepted | first, found.value, old.value)
         first_value = jnp.where(first, value, old.first_value)
         gradient = jnp.where(accepted, projected, old.gradient)
-        size = largest(gradient)
-        unit = jnp.where(first, size, jnp.maximum(size, largest(old.gradient)))
-        g = gradient / unit
-        y = jnp.where(accepted & ~first, (arrived - old.gradient) / unit, 0)
+        size = jnp.where(accepted, steepest, old.size)
+        unit = jnp.where(first, size, jnp.maximum(size, old.size))
+        g = once(gradient / unit)
+        y = once(jnp.where(accepted & ~first, (arrived - old.gradient) / unit, 0))
 
-        length = jnp.sqrt(dot(s, s))
+        length = jnp.sqrt(ss)
         radius = jnp.where(accepted, jnp.maximum(old.radius, _EXPANSION * length), length)
         radius = jnp.where(first, tick.reach, radius)
-        sy, yy = dot(s, y), dot(y, y)
+        sy = jnp.where(accepted, (slope_after - slope_before) / unit, 0)
+        yy, gg = over_variables([y * y, g * g])
         learn = sy > 1e-6 * jnp.abs(slope_before) / unit
         taught = old.taught & ~first
         keep = jnp.where(accepted & ~learn, _EXPANSION, 1) * (unit / old.unit)
         lesson = Lesson(
             keep=jnp.where(taught, keep, 0),
-            diagonal=jnp.where(taught, 0, jnp.where(learn, sy / yy, radius / jnp.sqrt(dot(g, g)))),
+            diagonal=jnp.where(taught, 0, jnp.where(learn, sy / yy, radius / jnp.sqrt(gg))),
             learn=learn,
             s=s,
             y=y,
@@ -106,18 +109,20 @@ class _QuasiNewton(Solver):
         )
         memory, uphill = self._update(old.memory, lesson, g)
         held = (gradient == 0) & ((x <= box.lower) | (x >= box.upper))
-        newton = jnp.where(held | blocked(x, -uphill, box), 0, -uphill)
-        promise = -0.5 * dot(gradient, newton)
-        sound = (promise > 0) & jnp.isfinite(promise)
-        newton = jnp.where(sound, newton, -g * length)
-
-        shrink = _interpolate(rise, slope_before, slope_after, usable)
-        finest = resolution(x, box)
-        step = jnp.where(
-            accepted,
-            _propose(x, newton, gradient, radius, finest, box),
-            old.step * _backtrack(x, old.step, shrink, box),
+        newton = once(jnp.where(held | blocked(x, -uphill, box), 0, -uphill))
+        direction = jnp.where(accepted, newton, old.step)
+        slope, dd, resolved = over_variables(
+            [gradient * direction, direction * direction],
+            [jnp.abs(jnp.where(accepted, newton, s)) / resolution(x, box)],
         )
+        promise = -0.5 * slope
+        sound = (promise > 0) & jnp.isfinite(promise)
+        shrink = _interpolate(rise, slope_before, slope_after, usable)
+        # A Newton step is no longer than the radius, and no shorter than can be resolved.
+        scale = jnp.maximum(jnp.minimum(1, radius / jnp.sqrt(dd)), _STRETCH / resolved)
+        step = jnp.where(accepted & ~sound, -g * length, direction * jnp.where(accepted, scale, 1))
+        step = once(step)
+        step *= _share_to_take(x, step, gradient, accepted, shrink, box)
 
         gain = jnp.minimum(jnp.abs(value), first_value - value)
         tolerance = by_precision(x.dtype, 1e-10, 1e-12) * gain
@@ -125,14 +130,14 @@ class _QuasiNewton(Solver):
         settled = modelled & (promise <= tolerance) & (-slope_before <= 1e5 * tolerance)
         # Below this the values cannot tell a shorter step from none.
         stuck = ~accepted & (
-            (largest(s / finest) * shrink <= 1) | (-slope_before * shrink <= rounding(value) / 4)
+            (resolved * shrink <= 1) | (-slope_before * shrink <= rounding(value) / 4)
         )
         outlook = promise - rise
         outclassed = (
             modelled
             & (promise < -rise)
-            & (outlook < 0.01 * (first_value - value))
-            & (100 * outlook < value - tick.cutoff)
+            & (outlook < 0.3 * (first_value - value))
+            & (30 * outlook < value - tick.cutoff)
         )
         status = first_that_holds(
             (first & ~usable, SearchStatus.NOT_FINITE),
@@ -145,7 +150,7 @@ class _QuasiNewton(Solver):
         slack += jnp.where(status == SearchStatus.OUTCLASSED, outlook, 0)
         taught = (taught | learn) & (sound | ~accepted)
         state = _State(
-            x, value, first_value, gradient, step, radius, unit, taught, curvature, memory
+            x, value, first_value, gradient, size, step, radius, unit, taught, curvature, memory
         )
         return state, Move(step_to(x, step, box), status, accepted, x, value, slack)
 
@@ -164,28 +169,18 @@ def _interpolate(rise: Array, before: Array, after: Array, usable: Array) -> Arr
     return jnp.where(share >= 0, jnp.minimum(share, 0.5), 0.3) + jnp.where(rise > 1e3, 0.1, 0)
 
 
-def _first_bound(x: Array, step: Array, box: Box) -> Array:
-    """The share of `step` at which it first meets a bound."""
-    room = jnp.where(step > 0, box.upper - x, box.lower - x) * box.per_width
-    return jnp.min(jnp.where(step == 0, jnp.inf, room / step), axis=0)
-
-
-def _propose(
-    x: Array, newton: Array, gradient: Array, radius: Array, finest: Array, box: Box
+def _share_to_take(
+    x: Array, step: Array, gradient: Array, is_new: Array, shrink: Array, box: Box
 ) -> Array:
-    """The Newton step, no longer than the radius and no shorter than can be resolved."""
-    step = newton * jnp.maximum(
-        jnp.minimum(1, radius / jnp.sqrt(dot(newton, newton))), _STRETCH / largest(newton / finest)
-    )
-    # Projection can bend a step uphill. Then stop at the bound, which holds that variable next.
-    downhill = dot(gradient, (step_to(x, step, box) - x) * box.per_width) < 0
-    return step * jnp.where(downhill, 1, jnp.minimum(_first_bound(x, step, box), 1))
-
-
-def _backtrack(x: Array, step: Array, shrink: Array, box: Box) -> Array:
-    """The share of a failed step to try next. Skipping past a bound would zigzag towards it."""
-    bound, shrink = _first_bound(x, step, box), jnp.maximum(shrink, 0.1)
-    return jnp.where(bound < 0.5, jnp.maximum(shrink, bound), shrink)
+    """How much of a new step, or of one that failed, to try next."""
+    room = jnp.where(step > 0, box.upper - x, box.lower - x) * box.per_width
+    overshoot = jnp.where(step == 0, 0, jnp.abs(step / room))
+    slope, most = over_variables([gradient * jnp.where(overshoot > 1, room, step)], [overshoot])
+    # Projection can bend a new step uphill. Then stop at the bound, which holds that variable next.
+    new = jnp.where((slope < 0) | (most < 1), 1, 1 / most)
+    # A failed step stops at a near bound too, since skipping past it would zigzag towards it.
+    retry = jnp.maximum(jnp.maximum(shrink, 0.1), jnp.where(most > 2, 1 / most, 0))
+    return jnp.where(is_new, new, retry)
 
 
 @dataclass(frozen=True)

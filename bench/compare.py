@@ -1,0 +1,86 @@
+"""The default call beside other global optimisers, each under one cap on calls and on time.
+
+Finished runs are kept in out/compare.csv, and a second call goes on from there.
+"""
+
+import time
+
+import numpy as np
+from matplotlib import pyplot
+from tqdm import tqdm
+
+import jaxms
+from bench import common, peers
+from jaxms import problems
+
+SUITES = {"the paper's 34": problems.PAPER, "the hard suite": problems.HARD}
+OURS = {"Adaptive": jaxms.Adaptive(), "Multistart": jaxms.Multistart()}
+MAX_CALLS, MAX_SECONDS = 10_000, 2.0
+
+
+def run_ours(name, problem, seed):
+    def solve(**options):
+        options |= {"method": OURS[name], "max_evals": MAX_CALLS, "progress": False}
+        return jaxms.minimize(problem.fun, problem.bounds, rng=seed, **options)
+
+    # This also compiles. It counts whole batches, so it is at most a few calls late.
+    hit = solve(target=problem.minimum + 1e-4 * max(1, abs(problem.minimum)))
+    start = time.perf_counter()
+    result = solve(max_time=MAX_SECONDS)
+    first_hit = hit.nfev if problem.solved(result.fun) else None
+    return result.nfev, first_hit, time.perf_counter() - start
+
+
+def run(solver, problem, seed):
+    """Calls until it stopped, calls until the first hit or None, and seconds."""
+    if solver in OURS:
+        return run_ours(solver, problem, seed)
+    outcome = peers.run_peer(solver, problem, seed, MAX_CALLS, MAX_SECONDS)
+    return outcome.calls, outcome.first_hit, outcome.seconds
+
+
+def report(journal, solvers, seeds):
+    figure, axes = pyplot.subplots(1, 2, figsize=(12, 4.2), layout="constrained", sharey=True)
+    rows, wins, budgets = [], [], np.geomspace(10, MAX_CALLS, 200)
+    for ax, (title, names) in zip(axes, SUITES.items(), strict=True):
+        medians = {}
+        for solver in solvers:
+            found = [[journal.get(solver, name, seed) for seed in range(seeds)] for name in names]
+            calls, hits, seconds = (
+                np.array([[float(row[field].replace("None", "inf")) for row in r] for r in found])
+                for field in ("calls", "first_hit", "seconds")
+            )
+            medians[solver] = np.median(hits, axis=1), np.isfinite(hits).mean(axis=1)
+            costs = [float(calls.mean()), float(np.median(hits)), 1e3 * float(seconds.mean())]
+            rows.append([title, solver, common.rate(np.isfinite(hits)), *costs])
+            style = {"color": "black", "linewidth": 2.5} if solver == "Adaptive" else {}
+            ax.plot(budgets, [(hits <= budget).mean() for budget in budgets], label=solver, **style)
+        ax.set(title=title, xscale="log", xlabel="calls", ylim=(0, 1.01))
+        own_hit, own_rate = medians.get("Adaptive", (0, 1))
+        for solver, (hit, rate) in medians.items():
+            surer = [name for name, more in zip(names, rate > own_rate, strict=True) if more]
+            wins.append([title, solver, int((hit < own_hit).sum()), ", ".join(surer)])
+    axes[0].set_ylabel("share of runs that have found the minimum")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(common.PICTURES / "compare.png", dpi=80)
+    header = ["suite", "solver", "success", "mean calls", "median first hit", "mean ms"]
+    common.table("compare", header, rows)
+    header = ["suite", "solver", "problems hit sooner than Adaptive", "solved more often"]
+    common.table("compare-wins", header, wins)
+
+
+def main():
+    flags = common.parser(__doc__, seeds=5, parts=[*OURS, *peers.PEERS]).parse_args()
+    common.keep_compiled_code()
+    journal = common.Journal(
+        "compare", ["solver", "problem", "seed"], ["calls", "first_hit", "seconds"]
+    )
+    names = [name for suite in SUITES.values() for name in suite]
+    runs = [(s, name, seed) for name in names for s in flags.only for seed in range(flags.seeds)]
+    for solver, name, seed in tqdm([key for key in runs if not journal.get(*key)], "runs"):
+        journal.add(solver, name, seed, *run(solver, problems.get(name).moved(seed), seed))
+    report(journal, flags.only, flags.seeds)
+
+
+if __name__ == "__main__":
+    main()

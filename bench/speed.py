@@ -1,0 +1,217 @@
+"""Speed and memory, as ratios to peers in the same run. Times are the fastest of a few calls."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxms
+from bench import common, local_peers, peers
+from bench.common import best_seconds, geometric_mean
+from jaxms import problems
+
+SIX = ["hansen", "shekel10", "hartman6", "rosenbrock8", "potential5", "sinu16"]
+
+
+def starts_for(problem, count):
+    return np.random.default_rng(0).uniform(*np.transpose(problem.bounds), (count, problem.n))
+
+
+def searcher(problem, count, **options):
+    starts = starts_for(problem, count)
+    return functools.partial(jaxms.local_search, problem.fun, problem.bounds, starts, **options)
+
+
+def with_means(rows, first=1):
+    columns = list(zip(*rows, strict=True))[first:]
+    return [*rows, ["geometric mean", *[""] * (first - 1), *map(geometric_mean, columns)]]
+
+
+def searches():
+    peer_seconds = {}
+    for count in (1024, 16_384):
+        rows = []
+        for problem in map(problems.get, SIX):
+            ours = best_seconds(searcher(problem, count))[0]
+            rows.append([problem.name, 1e3 * ours])
+            for name, (make, most) in local_peers.PEERS.items():
+                starts = starts_for(problem, min(count, most))
+                key = problem.name, name, len(starts)
+                if key not in peer_seconds:
+                    peer_seconds[key] = _steady_seconds(make(problem), starts)
+                rows[-1].append(peer_seconds[key] * count / len(starts) / ours)
+        header = [f"{count:,} starts", "our ms", *(f"x {name}" for name in local_peers.PEERS)]
+        common.table(f"searches-{count}", header, with_means(rows))
+
+
+def _steady_seconds(search, starts):
+    """Compiled ahead, because one run of some peers is all that there is time for."""
+    if hasattr(search, "lower"):
+        search = search.lower(starts).compile()
+    times = [common.seconds(lambda: search(starts))]
+    while sum(times) < 1 and len(times) < 10:
+        times.append(common.seconds(lambda: search(starts)))
+    return min(times)
+
+
+def floor():
+    rows = []
+    for problem in map(problems.get, SIX):
+        search, both = searcher(problem, 16_384), jax.vmap(jax.value_and_grad(problem.fun), -1, -1)
+
+        @jax.jit
+        def bare(x, steps, both=both):
+            def step(_, carry):
+                value, gradient = both(carry[0])
+                return carry[0] - 1e-30 * jnp.clip(gradient, -1, 1), carry[1] + value
+
+            return jax.lax.fori_loop(0, steps, step, (x, jnp.zeros(x.shape[1])))
+
+        runs, least = search(), np.inf
+        for width in (8, 32, 256, 4096):
+            x, steps = starts_for(problem, width).T, 2**17 // width
+            least = min(least, best_seconds(functools.partial(bare, x, steps), 0.1)[0] / 2**17)
+        calls, ours = runs.nfev.sum(), best_seconds(search)[0] / runs.nfev.sum()
+        rows.append(
+            [problem.name, 1e9 * least, 1e9 * ours, ours / least, calls / (calls + runs.n_idle)]
+        )
+    header = ["problem", "bare ns a call", "our ns a call", "ratio", "lanes busy"]
+    common.table("floor", header, with_means(rows))
+
+
+def calls():
+    """Calls from the same 30 starts on each of the paper's problems, and the gradients left."""
+    suite, rows = common.Suite(problems.PAPER), {"jaxms": [], "SciPy L-BFGS-B": []}
+    for problem in map(problems.get, problems.PAPER):
+        fun, bounds, args = suite.pose(problem, problem.bounds)
+        starts, gradients = starts_for(problem, 30), jax.jit(jax.vmap(jax.grad(problem.fun)))
+        runs = jaxms.local_search(
+            fun, bounds, np.pad(starts, ((0, 0), (0, len(bounds) - problem.n))), args
+        )
+        theirs = list(map(local_peers.scipy_search(problem), starts))
+        ends = (
+            (runs.x[:, : problem.n], runs.nfev),
+            ([r.x for r in theirs], [r.nfev for r in theirs]),
+        )
+        for found, (x, nfev) in zip(rows.values(), ends, strict=True):
+            x = np.array(x)
+            slope = np.abs(np.clip(x - gradients(x), *np.transpose(problem.bounds)) - x).max(axis=1)
+            found.append([nfev, slope])
+    lines = [
+        [name, int(nfev.sum()), float(np.median(slope)), float(slope.max())]
+        for name, found in rows.items()
+        for nfev, slope in [np.swapaxes(found, 0, 1)]
+    ]
+    common.table("calls", ["solver", "calls", "median projected gradient", "largest"], lines)
+
+
+def whole():
+    seconds, solved = np.zeros(2), []
+    for name in problems.PAPER:
+        for seed in range(3):
+            problem = problems.get(name).moved(seed)
+            solve = functools.partial(
+                jaxms.minimize, problem.fun, problem.bounds, rng=seed, progress=False
+            )
+            ours, theirs = solve(), peers.run_peer("mlsl", problem, seed)
+            seconds += common.seconds(solve) / 3, theirs.seconds / 3
+            solved.append(problem.solved([ours.fun, theirs.best]))
+    rows = zip(
+        ("jaxms", "NLopt MLSL"), seconds, seconds / seconds[1], np.mean(solved, 0), strict=True
+    )
+    common.table("whole", ["the paper's 34", "seconds", "ratio", "success"], list(rows))
+
+
+def first_calls(name):
+    """In a new process: the first call of each, after JAX itself has started up."""
+    problem = problems.get(name)
+    theirs, starts = local_peers.optimistix_bfgs(problem), starts_for(problem, 1024)
+    jax.jit(jnp.cos)(1.0).block_until_ready()
+    print(common.seconds(lambda: theirs(starts)))
+    print(common.seconds(lambda: jaxms.minimize(problem.fun, problem.bounds, progress=False)))
+    print(
+        common.seconds(
+            lambda: jaxms.minimize(lambda x: problem.fun(x), problem.bounds, progress=False)
+        )
+    )
+    print(common.seconds(searcher(problem, 1024)))
+
+
+def first():
+    rows = []
+    for name in SIX:
+        theirs, *ours, _ = common.in_new_process("bench.speed", f"first_calls({name!r})")
+        rows.append([name, theirs, *(seconds / theirs for seconds in ours)])
+    header = ["problem", "optimistix s", "minimize", "minimize, shape seen before", "local_search"]
+    common.table("first-call", header, with_means(rows))
+
+
+def many_starts(count):
+    search = searcher(problems.get("test2n8"), count)
+    search()
+    print(common.seconds(search))
+
+
+def many_variables():
+    weights = np.linspace(1, 100, 2000)
+
+    def fun(x):
+        return jnp.sum(weights * (x - 0.3) ** 2) + 5 * jnp.sum(jnp.cos(x[1:] - x[:-1]))
+
+    problem = problems.Problem("chain", fun, ((-2, 2),) * 2000)
+    ours, theirs = searcher(problem, 256), local_peers.scipy_lbfgsb(problem)
+    ours()
+    print(common.seconds(ours), 32 * _steady_seconds(theirs, starts_for(problem, 8)))
+
+
+def scale():
+    rows = [
+        [
+            f"{count:,} starts in 8 variables",
+            *common.in_new_process("bench.speed", f"many_starts({count})"),
+        ]
+        for count in (10**4, 10**5, 10**6)
+    ]
+    ours, theirs, peak = common.in_new_process("bench.speed", "many_variables()")
+    rows += [
+        ["256 starts in 2,000 variables", ours, peak],
+        ["the same by SciPy, from 8", theirs, ""],
+    ]
+    common.table("scale", ["job", "seconds", "peak GB"], rows)
+
+
+def crossover():
+    rows = []
+    for n in (16, 32, 64, 128, 256):
+        random = np.random.default_rng(n)
+        matrix = np.linalg.qr(random.normal(size=(n, n)))[0] * np.logspace(0, 1.5, n)
+        fun = functools.partial(lambda m, x: jnp.sum(jnp.log(jnp.cosh(m @ (x - 0.3)))), matrix)
+        rows.append([n])
+        for solver in (jaxms.local.BFGS(), jaxms.local.LBFGS()):
+            search = searcher(problems.Problem("valley", fun, ((-1, 1),) * n), 32, local=solver)
+            rows[-1] += [float(search().nfev.mean()), 1e3 * best_seconds(search)[0] / 32]
+    header = ["variables", "BFGS calls", "ms a search", "LBFGS calls", "ms a search"]
+    common.table("crossover", header, rows)
+
+
+def one_and_all_devices():
+    jax.config.update("jax_num_cpu_devices", 2)
+    for devices in (jax.devices()[:1], jax.devices()):
+        mesh = jax.sharding.Mesh(devices, "devices")
+        print(best_seconds(searcher(problems.get("potential5"), 8192, mesh=mesh), 5)[0])
+    print(len(devices))
+
+
+def devices():
+    one, several, count, _ = common.in_new_process("bench.speed", "one_and_all_devices()")
+    rows = [[1, one, 1.0], [int(count), several, one / several]]
+    common.table("devices", ["devices", "seconds", "speed-up"], rows)
+
+
+PARTS = (searches, floor, calls, whole, first, scale, crossover, devices)
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in PARTS}
+    for name in common.parser(__doc__, parts=parts).parse_args().only:
+        parts[name]()

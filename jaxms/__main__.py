@@ -1,0 +1,5 @@
+import sys
+
+from jaxms._cli import main
+
+sys.exit(main())

@@ -1,0 +1,113 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from zoo import RIPPLES_FUN, SQUARE, pick, solve, zoo
+
+import jaxms
+from jaxms import SearchStatus, local, problems
+from jaxms._problem import read_problem
+
+
+def starts_in(bounds, count):
+    return np.random.default_rng(0).uniform(*np.transpose(bounds), (count, len(bounds)))
+
+
+def quadratic(x, matrix, target):
+    return jnp.sum((matrix @ x - target) ** 2)
+
+
+@pytest.mark.parametrize("solver", [local.BFGS(), local.LBFGS()], ids=["bfgs", "lbfgs"])
+def test_active_bounds_match_scipys_exact_solution(solver):
+    bounds = [(-0.3, 0.5)] * 12
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        data = random.normal(size=(15, 12)) * np.logspace(-1, 1, 12), 3 * random.normal(size=15)
+        exact = optimize.lsq_linear(*data, (-0.3, 0.5), method="bvls", tol=1e-14)
+        runs = jaxms.local_search(quadratic, bounds, starts_in(bounds, 8), data, local=solver)
+        assert runs.success.all() and exact.active_mask.any()
+        assert_allclose(runs.fun, 2 * exact.cost, rtol=1e-9)
+        assert (runs.x[:, exact.active_mask < 0] == -0.3).all()
+        assert (runs.x[:, exact.active_mask > 0] == 0.5).all()
+
+
+def test_ends_are_stationary_and_cost_no_more_than_scipys():
+    ours = theirs = 0
+    for problem in map(problems.get, ["shekel10", "hartman6", "potential5"]):
+        starts, (lower, upper) = starts_in(problem.bounds, 40), np.transpose(problem.bounds)
+        runs = jaxms.local_search(problem.fun, problem.bounds, starts)
+        both = jax.jit(jax.value_and_grad(problem.fun))
+        for x, start in zip(runs.x, starts, strict=True):
+            assert np.abs(np.clip(x - both(x)[1], lower, upper) - x).max() < 1e-3
+            options = {"ftol": 1e-12, "gtol": 1e-6}
+            scipys = optimize.minimize(
+                both, start, jac=True, bounds=problem.bounds, options=options
+            )
+            theirs += scipys.nfev
+        assert (runs.x0 == starts).all()
+        ours += runs.nfev.sum()
+    assert ours <= theirs
+
+
+def test_a_search_does_not_depend_on_its_lane_and_lanes_stay_busy():
+    starts = starts_in(SQUARE, 1000)
+    many = jaxms.local_search(zoo, SQUARE, starts, pick("ripples"))
+    for i in (0, 517, 999):
+        one = jaxms.local_search(zoo, SQUARE, starts[i], pick("ripples"))
+        assert_allclose(one.x[0], many.x[i], atol=1e-7)
+    assert many.n_idle < 0.1 * many.nfev.sum()
+
+
+def test_statuses_under_vmap():
+    def search(starts, scale):
+        solver = local.BFGS(max_steps=10)
+        return jaxms.local_search(zoo, SQUARE, starts, pick("rosenbrock", scale), local=solver)
+
+    starts = np.array([[1, 1], [-1.2, 1], [0, 3]])
+    runs = jax.vmap(search, (None, 0))(starts[:2], np.array([1, np.nan]))
+    assert runs.status[0].tolist() == [SearchStatus.CONVERGED, SearchStatus.MAX_STEPS]
+    assert runs.nfev[0].tolist() == [1, 10] and (runs.status[1] == SearchStatus.NOT_FINITE).all()
+    assert jax.jit(search)(starts, 1.0).status[2] == SearchStatus.INVALID_INPUT
+
+
+@pytest.mark.parametrize("solver", [local.JaxScipyBFGS(), local.Optax(optax.adam(0.05))])
+def test_adapters(solver):
+    bounds = [(-2, 0.1), (-2, 2)]
+    runs = jaxms.local_search(zoo, bounds, starts_in(bounds, 5), pick("bowl"), local=solver)
+    assert (runs.x[:, 0] <= 0.1).all() and (runs.nfev > 1).all()
+    assert_allclose(runs.x, [[0.1, 0.3]] * 5, atol=1e-4)
+    assert solve("ripples", local=solver).fun == pytest.approx(RIPPLES_FUN, abs=1e-6)
+
+
+def test_many_variables_get_lbfgs_by_themselves():
+    n = 100_000  # a dense matrix would take 80 GB
+    weights = np.linspace(1, 10, n)
+    bounds = jaxms.Bounds(np.zeros(n), 1)
+    runs = jaxms.local_search(lambda x: weights @ (x - 0.3) ** 2, bounds, np.ones(n))
+    assert_allclose(runs.x, 0.3, atol=1e-6)
+
+
+def test_an_objective_heavy_on_memory_gets_fewer_lanes():
+    def lanes(size):
+        def fun(x):
+            return jnp.sum(jnp.sin(x[0] * jnp.arange(size, dtype=float)))
+
+        return read_problem(fun, SQUARE, (), (), None, None, False).crew(1000, 1000).lanes
+
+    assert lanes(10**8) == 1 < lanes(10)
+
+
+def test_log_scales_trees_and_scipys_bounds():
+    def fun(p):
+        return jnp.sum(jnp.log(p["k"] / np.array([1e-5, 1e9])) ** 2) + jnp.sum((p["w"] - 1) ** 2)
+
+    lower, upper = {"k": np.full(2, 1e-8), "w": np.zeros((2, 2))}, {"k": 7e3, "w": 3}
+    bounds = jaxms.Bounds(lower, upper, log={"k": True, "w": False})
+    runs = jaxms.local_search(fun, bounds, {"k": [1, 1], "w": np.zeros((2, 2))})
+    assert runs.x["k"][0, 0] == pytest.approx(1e-5, rel=1e-5) and runs.x["k"][0, 1] == 7e3
+    assert_allclose(runs.x["w"], np.ones((1, 2, 2)), atol=1e-5)
+    runs = jaxms.local_search(zoo, optimize.Bounds([0.5, -1], [1, 1]), [1, 1], pick("bowl"))
+    assert_allclose(runs.x, [[0.5, 0.3]])
