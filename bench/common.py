@@ -37,7 +37,8 @@ def keep_compiled_code():
 
 def machine():
     device = jax.devices()[0].device_kind
-    return f"{device}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{device}, {os.cpu_count()} cores, {versions}"
 
 
 def table(name, header, rows):

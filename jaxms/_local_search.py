@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxms._arrays import Array, namespace
 from jaxms._bounds import read_points
 from jaxms._checks import fits_in_memory
-from jaxms._mesh import collect, device_count, on_each_device, replicate, to_numpy
+from jaxms._mesh import collect, device_count, on_each_device, on_own_mesh, replicate, to_numpy
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.host import HostObjective
 from jaxms._objective.program import Program
@@ -27,6 +27,7 @@ from jaxms.local._pool import Ends, Jobs, Lanes, Queue, advance, blank_lanes, ne
 from jaxms.local._protocol import DEFAULT_REACH, Solver
 
 
+@on_own_mesh
 def local_search(
     fun: Callable[..., Any],
     bounds: Any,

@@ -3,8 +3,9 @@
 What differs between devices has a leading axis with one entry a device. The rest is replicated.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +17,28 @@ from jaxms._arrays import Array, take
 from jaxms._checks import instance_of
 
 T = TypeVar("T")
-_AXIS = "jaxms"
-_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+P = ParamSpec("P")
 
 
 def read_mesh(mesh: Any) -> Mesh | None:
-    """The user's devices along one axis, whatever axes their mesh has."""
+    """The user's mesh, with axes whose sharding is left to the compiler."""
     if mesh is None:
         return None
     instance_of("mesh", mesh, Mesh, 'jax.sharding.Mesh(jax.devices(), "devices")')
-    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
+    return Mesh(mesh.devices, mesh.axis_names)
+
+
+def on_own_mesh(entry_point: Callable[P, T]) -> Callable[P, T]:
+    """Set `jax.set_mesh` aside for a call that has a mesh: its axes may be of another type."""
+
+    @functools.wraps(entry_point)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if kwargs.get("mesh") is None or jax.sharding.get_abstract_mesh().empty:
+            return entry_point(*args, **kwargs)
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return entry_point(*args, **kwargs)
+
+    return wrapped
 
 
 def device_count(mesh: Mesh | None) -> int:
@@ -33,7 +46,7 @@ def device_count(mesh: Mesh | None) -> int:
 
 
 def on_cpu(mesh: Mesh | None) -> bool:
-    device = jax.config.jax_default_device if mesh is None else mesh.devices[0]
+    device = jax.config.jax_default_device if mesh is None else mesh.devices.flat[0]
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
@@ -49,8 +62,9 @@ def on_each_device(mesh: Mesh | None, function: Callable[..., T], own: Any, shar
 
     if mesh is None:
         return local(own, shared)
+    each, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     spread = jax.shard_map(
-        local, mesh=mesh, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False
+        local, mesh=mesh, in_specs=(each, whole), out_specs=each, check_vma=False
     )
     return spread(own, shared)
 
@@ -73,16 +87,14 @@ def for_each_device(tree: T, mesh: Mesh | None) -> T:
 
 def split(tree: T, mesh: Mesh | None) -> T:
     """Keep each entry of the leading axis on its own device."""
-    return _place(tree, mesh, _SPLIT)
+    return tree if mesh is None else _place(tree, mesh, PartitionSpec(mesh.axis_names))
 
 
 def replicate(tree: T, mesh: Mesh | None) -> T:
-    return _place(tree, mesh, _WHOLE)
+    return tree if mesh is None else _place(tree, mesh, PartitionSpec())
 
 
-def _place(tree: T, mesh: Mesh | None, spec: PartitionSpec) -> T:
-    if mesh is None:
-        return tree
+def _place(tree: T, mesh: Mesh, spec: PartitionSpec) -> T:
     sharding = NamedSharding(mesh, spec)
 
     def place(leaf: Array) -> Array:

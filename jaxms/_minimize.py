@@ -24,7 +24,7 @@ from jaxms._checks import (
     positive_int,
 )
 from jaxms._constraint import infeasible_floor
-from jaxms._mesh import device_count, on_cpu, to_numpy
+from jaxms._mesh import device_count, on_cpu, on_own_mesh, to_numpy
 from jaxms._methods.adaptive import Adaptive
 from jaxms._methods.protocol import Method
 from jaxms._objective.evaluation import Inputs
@@ -137,6 +137,7 @@ def _without(arguments: dict[str, Any], name: str) -> dict[str, Any]:
     return {key: value for key, value in arguments.items() if key != name}
 
 
+@on_own_mesh
 def _solve(
     fun: Callable[..., Any],
     *,
@@ -243,12 +244,12 @@ def _set_up(problem: Problem, method: Method, capacity: Capacity | None, n_x0: i
     minima = capacity.minima or min(sizes.kept_runs + n_x0, 1024)
     rounds = capacity.history or sizes.kept_rounds
     rows = 3 * sizes.probes + 8 * sizes.searches + 4 * runs + 2 * minima
+    crew = problem.crew(sizes.searches, sizes.probes)
     fits_in_memory(
         (rows * (n + 6) + 8 * rounds + sizes.scratch) * problem.dtype.itemsize,
         f"method={method!r} with capacity={capacity!r} in {n:,} variables",
         "Lower the largest of those counts.",
     )
-    crew = problem.crew(sizes.searches, sizes.probes)
     return Setup(method, crew, n, problem.dtype, (runs, minima, rounds))
 
 

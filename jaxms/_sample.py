@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from jaxms._arrays import Array, own_numerics
 from jaxms._checks import fits_in_memory, instance_of, key_data, positive_int
-from jaxms._mesh import device_count, replicate, to_numpy
+from jaxms._mesh import device_count, on_own_mesh, replicate, to_numpy
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.host import HostObjective
 from jaxms._objective.program import Program
@@ -23,6 +23,7 @@ from jaxms.local import LBFGS
 from jaxms.samplers import RBF, _Sampler
 
 
+@on_own_mesh
 def sample(
     fun: Callable[..., Any],
     bounds: Any,

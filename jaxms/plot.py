@@ -1,4 +1,4 @@
-"""Pictures of a result, on matplotlib. Each function takes an Axes, or makes one, and returns it."""
+"""Pictures of a result, on matplotlib. Each function takes or makes an Axes, and returns it."""
 
 import operator
 from collections.abc import Callable, Sequence

@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxms import rbf
-from jaxms._arrays import Array
+from jaxms._arrays import Array, concatenate
 from jaxms._checks import as_key, freeze_counts, one_of
 from jaxms._constraint import infeasible_floor
 from jaxms._mesh import device_count, on_each_device, replicate
@@ -180,27 +180,28 @@ class RBF(_Sampler):
             def best_of_chunk(number: Array) -> tuple[Array, Array]:
                 points = _uniform(key, number, size, free)
                 wanted = number * size + jnp.arange(size) < total
-                return _lowest(jnp.where(wanted, rbf.predict(network, points), jnp.inf), points)
+                scores = jnp.where(wanted, rbf.predict(network, points), jnp.inf)
+                return _lowest(count, scores, points)
 
             def merge(best: tuple[Array, Array], number: Array) -> tuple[Any, None]:
-                return _lowest(*map(jnp.concatenate, zip(best, best_of_chunk(number)))), None
+                return _lowest(count, *concatenate(best, best_of_chunk(number))), None
 
             if len(numbers) == 1:
                 return best_of_chunk(numbers[0])
-            nothing = (
-                jnp.full(count, jnp.inf, free.dtype),
-                jnp.zeros((count, len(free)), free.dtype),
-            )
-            return lax.scan(merge, nothing, numbers)[0]
-
-        def _lowest(scores: Array, points: Array) -> tuple[Array, Array]:
-            order = jnp.argmin(scores)[None] if count == 1 else jnp.argsort(scores)[:count]
-            return scores[order], points[order]
+            blank = jnp.zeros((count, len(free)), free.dtype)
+            return lax.scan(merge, (blank[:, 0] + jnp.inf, blank), numbers)[0]
 
         round_key = jax.random.key_data(jax.random.fold_in(as_key(key), index))
         best = on_each_device(mesh, best_of_chunks, numbers, (model, round_key, free))
         scores, points = replicate(best, mesh)
-        return points[0] if devices == 1 else _lowest(scores.ravel(), jnp.concatenate(points))[1]
+        if devices == 1:
+            return points[0]
+        return _lowest(count, scores.ravel(), points.reshape(-1, len(free)))[1]
+
+
+def _lowest(count: int, scores: Array, points: Array) -> tuple[Array, Array]:
+    order = jnp.argmin(scores)[None] if count == 1 else jnp.argsort(scores)[:count]
+    return scores[order], points[order]
 
 
 def _values_to_fit(scores: Array) -> Array:

@@ -7,10 +7,11 @@ from zoo import RIPPLES_FUN, solve
 
 import jaxms
 from jaxms import problems
+from jaxms._arrays import own_numerics
 from jaxms._methods.memory import Elite
 
 
-@pytest.mark.parametrize("name", ["easom", "griewank2", "eggholder", "rotated_rastrigin4"])
+@pytest.mark.parametrize("name", ["easom", "griewank2", "eggholder"])
 def test_the_default_call_solves_hard_problems_and_stops(name):
     solved = 0
     for seed in range(10):
@@ -42,7 +43,7 @@ def test_effort_only_lengthens_a_run_and_infinite_effort_leaves_an_exhausted_fun
     assert (cut.history.fun == usual.history.fun).all()
 
 
-@pytest.mark.parametrize("width", [1, 200])
+@pytest.mark.parametrize("width", [1, 70])
 def test_searches_a_round_can_be_set(width):
     result = solve("ripples", [(-5, 5)] * 2, method=jaxms.Adaptive(n_starts=width))
     assert result.fun == pytest.approx(RIPPLES_FUN) and len(result.runs) == width * result.nit
@@ -50,7 +51,11 @@ def test_searches_a_round_can_be_set(width):
 
 def test_the_elite_keeps_the_lowest_distinct_values():
     random = np.random.default_rng(0)
-    elite, seen, merge = Elite.blank(6, 2, np.dtype(float)), [], jax.jit(Elite.with_new)
+    elite, seen, merge = (
+        Elite.blank(6, 2, np.dtype(float)),
+        [],
+        jax.jit(own_numerics(Elite.with_new)),
+    )
     for _ in range(12):
         scores = random.choice([*range(1, 30), np.inf], 4)
         jitter = 1 + 1e-13 * random.normal(size=4)

@@ -70,7 +70,7 @@ def test_foreign_and_newer_files(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(_archive, "FORMAT_VERSION", 2)
         write(path, "result", {}, {})
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         read(path)
 
 

@@ -93,6 +93,7 @@ def test_a_dask_client_gives_the_serial_result():
     from dask.distributed import Client
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    options["protocol"] = "tcp://"
     with Client(n_workers=1, **options) as client:
         spread = jaxms.minimize(blackbox(rosen, map=client.map), SQUARE, max_evals=200)
     assert_same(spread, jaxms.minimize(blackbox(rosen), SQUARE, max_evals=200))

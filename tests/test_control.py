@@ -49,9 +49,9 @@ def test_max_time_cuts_into_one_long_round(monkeypatch):
     for module in (host, jaxms._minimize):
         monkeypatch.setattr(module, "time", clock)
     method = jaxms.Multistart(jaxms.samplers.Uniform(), n_starts=20_000, max_rounds=1)
-    result = solve("rosenbrock", method=method, max_time=0.2)
+    result = solve("rosenbrock", method=method, max_time=0.05)
     assert result.status == Status.MAX_TIME and 0 < len(result.runs) < 20_000
-    assert next(readings) < 0.4 and result.fun == pytest.approx(value("rosenbrock", result.x))
+    assert next(readings) < 0.15 and result.fun == pytest.approx(value("rosenbrock", result.x))
 
 
 def test_max_time_always_leaves_a_valid_point():

@@ -117,7 +117,7 @@ def test_bad_settings(make, message):
 
 def test_a_matrix_too_large_for_memory_points_to_lbfgs():
     with pytest.raises(ValueError, match="LBFGS"):
-        jaxms.minimize(bowl, Bounds(np.zeros(10**6), 1), local=local.BFGS())
+        jaxms.minimize(bowl, Bounds(np.zeros(300_000), 1), local=local.BFGS())
 
 
 @pytest.mark.parametrize(

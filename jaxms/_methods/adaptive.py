@@ -204,14 +204,14 @@ def _patience(counts: _Counts, n_free: Array) -> Array:
 
     With few variables searches are short, so more of them are worth their calls.
     """
-    most = 15 + 60 / jnp.maximum(n_free, 2) + 1.3 * counts.last_gain
-    return jnp.minimum(4 * jnp.maximum(counts.distinct, 1), most)
+    most = 15 + 60 / jnp.maximum(n_free, 2) + 1.4 * counts.last_gain
+    return jnp.minimum(4.5 * jnp.maximum(counts.distinct, 1) - 0.5, most)
 
 
 def _propose(
     state: _State, source: Array, sample: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
 ) -> Array:
-    """Each search's tries, from its own source. Only swaps and exchanges use more than the first."""
+    """Each search's tries, from its own source. Only swaps and exchanges use more than one."""
     samples, elite, counts = state.samples, state.elite, _Counts(*state.counts)
     uniform, kind = u["tries"][:, :1, 2:], source[:, None, None]
 
@@ -225,7 +225,7 @@ def _propose(
     centre = jnp.where(kind == Source.HOP, elite.points[0], bottom)
     length = state.hop * jnp.sqrt(free.sum()) * ((kind == Source.HOP) | is_repeat[:, None, None])
 
-    block = kind - Source.SWAP_ONE + 1
+    block = (kind - Source.SWAP_ONE + 1).astype(free.dtype)
     tries = jnp.select(
         [
             kind == Source.UNIFORM,
@@ -244,7 +244,7 @@ def _propose(
         sources.exchanges(elite, u["tries"], free),
     )
     # A fit fails where all values are equal, or none is feasible.
-    return jnp.where(jnp.isfinite(tries), tries, uniform)
+    return jnp.where(jnp.isfinite(tries), tries, uniform).astype(free.dtype)
 
 
 def _line_up(

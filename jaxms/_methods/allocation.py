@@ -23,7 +23,7 @@ class Source(IntEnum):
 # In the order of `Source`: the weights before anything is known, and the distinct minima that a
 # source needs.
 WEIGHTS = (0.5, 1.5, 2.0, 1.0, 1.0, 2.5, 0.7, 0.7, 0.6)
-_MINIMA_NEEDED = np.array([0, 0, 3, 0, 1, 1, 1, 1, 1])
+_MINIMA_NEEDED = np.array([0, 0, 3, 0, 1, 1, 1, 1, 1], np.int32)
 # A record fades over about 200 rounds.
 _FADING = 0.995
 

@@ -87,7 +87,11 @@ def _derivative(program: Program, primals: tuple[Any, ...], tangents: tuple[Any,
     inverse = _pseudo_inverse(rows)
     onto_limits = inverse @ (d_room - _finite(normals) @ d_held)
     tangent = jnp.eye(len(x), dtype=x.dtype) - inverse @ rows
-    compliance = tangent @ _inverse_where_curved(tangent @ hessian @ tangent, hessian) @ tangent
+    # A pseudo-inverse, so that x does not move along a direction in which f is flat. The second
+    # term only keeps rounding noise from passing for curvature.
+    stiffness = tangent @ hessian @ tangent + jnp.abs(hessian).max() * (inverse @ rows)
+    flat = by_precision(x.dtype, 1e-6, 1e-11)
+    compliance = tangent @ jnp.linalg.pinv(stiffness, rtol=flat, hermitian=True) @ tangent
     step = onto_limits - compliance @ (scale * force + hessian @ onto_limits)
     return (x, value), (d_held + scale * step, d_value)
 
@@ -136,10 +140,3 @@ def _pseudo_inverse(rows: Array) -> Array:
     length = jnp.where(length > 0, length, 1)
     tolerance = by_precision(rows.dtype, 1e-5, 1e-10)
     return jnp.linalg.pinv(rows / length[:, None], rtol=tolerance) / length
-
-
-def _inverse_where_curved(reduced: Array, hessian: Array) -> Array:
-    """The pseudo-inverse, so that x does not move along a direction in which f is flat."""
-    values, vectors = jnp.linalg.eigh(reduced)
-    curved = jnp.abs(values) > by_precision(values.dtype, 1e-6, 1e-11) * jnp.abs(hessian).max()
-    return (vectors * jnp.where(curved, 1 / jnp.where(curved, values, 1), 0)) @ vectors.T

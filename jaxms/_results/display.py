@@ -19,7 +19,7 @@ def columns(tree: Any, n_axes: int) -> dict[str, np.ndarray]:
     """Each variable's values by name, from a tree whose leaves share `n_axes` leading axes."""
     leaves, structure = jax.tree.flatten(tree)
     layout = Layout(structure, tuple(np.shape(leaf)[n_axes:] for leaf in leaves))
-    flat = flatten(leaves, np.result_type(*leaves), np.shape(leaves[0])[:n_axes])
+    flat = flatten(leaves, np.result_type(*map(np.asarray, leaves)), np.shape(leaves[0])[:n_axes])
     return dict(zip(layout.names(), np.moveaxis(flat, -1, 0), strict=True))
 
 

@@ -43,6 +43,7 @@ class _State(NamedTuple):
     gap: Array  # how far the last solve was from feasibility and complementarity
     solves: Array
     projections: Array
+    push: Array  # the latest projection, in shares of the box
     solved: Array  # the tick's point is where the inner solver ended, or a projection of it
     slack: Array
 
@@ -61,8 +62,9 @@ class Lagrangian(Solver):
 
     def _blank(self, n: int, dtype: np.dtype) -> _State:
         one, row, zero = np.ones((), dtype), np.ones(self.n_constraints, dtype), np.int32(0)
+        push = np.zeros(n, dtype)
         return _State(
-            self.inner._blank(n, dtype), one, row, row, one, one, zero, zero, np.False_, one
+            self.inner._blank(n, dtype), one, row, row, one, one, zero, zero, push, np.False_, one
         )
 
     def _step(self, old: _State, tick: Tick) -> tuple[_State, Move]:
@@ -105,7 +107,8 @@ class Lagrangian(Solver):
             ((hopeless & ~projecting) | (projections > _MAX_PROJECTIONS), SearchStatus.INFEASIBLE),
         )
         point = jnp.where(ended, move.iterate, move.point)
-        point = jnp.where(projecting, _project(tick, normals, limits), point)
+        push = _projection(tick, normals, limits, jnp.where(projections > 1, old.push, 0))
+        point = jnp.where(projecting, tick.box.clip(tick.point + push * tick.box.width), point)
         # What the tolerance on the constraints is worth in f.
         worth = dot(jnp.abs(multipliers), limits.tolerance / scales + 10 * gap) * value_scale
         slack = jnp.where(ended & ~solved, move.slack, jnp.where(first, 0, old.slack))
@@ -118,6 +121,7 @@ class Lagrangian(Solver):
             gap=jnp.where(first, jnp.inf, jnp.where(solved, gap, old.gap)),
             solves=solves,
             projections=projections,
+            push=push,
             solved=ended | projecting,
             slack=slack,
         )
@@ -153,7 +157,7 @@ def _merit(
     )
 
 
-def _project(tick: Tick, normals: Array, limits: Limits) -> Array:
+def _projection(tick: Tick, normals: Array, limits: Limits, last: Array) -> Array:
     """A Newton step onto the most violated constraint, and a little past an inequality."""
     values = tick.found.constraints
     miss = values - jnp.clip(values, limits.lower, limits.upper)
@@ -164,5 +168,10 @@ def _project(tick: Tick, normals: Array, limits: Limits) -> Array:
     # Where rounding in the constraint exceeds its tolerance, only the inside is feasible.
     margin = 0.1 * dot(jnp.abs(downhill), resolution(tick.point, tick.box))
     distance = jnp.abs(miss) + jnp.where(limits.lower < limits.upper, margin, 0)
-    step = downhill * jnp.where(chosen, distance, 0).sum(axis=0) / dot(downhill, downhill)
-    return tick.box.clip(tick.point + jnp.where(jnp.isfinite(step), step, 0) * tick.box.width)
+    # In a thin wedge each step would undo the last. Then go along the last constraint instead.
+    conflict = dot(downhill, last)
+    along = downhill - last * conflict / dot(last, last)
+    in_wedge = (conflict < 0) & (dot(along, along) > 1e-6 * dot(downhill, downhill))
+    direction = jnp.where(in_wedge, along, downhill)
+    step = direction * jnp.where(chosen, distance, 0).sum(axis=0) / dot(direction, downhill)
+    return jnp.where(jnp.isfinite(step), step, 0)

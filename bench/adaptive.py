@@ -1,0 +1,118 @@
+"""The default method by itself: its suites, its parts, wider rounds, and a long run."""
+
+import math
+
+import jax
+import numpy as np
+
+import jaxms
+from bench import common
+from jaxms import problems
+from jaxms._methods.allocation import Source
+
+HARD = common.Suite(problems.HARD)
+
+
+def measure(names, seeds, suite=None, tolerance=1e-4, **options):
+    """Arrays of solved, calls, calls to the first hit, and rounds, by problem and seed."""
+    rows = [
+        [
+            (
+                problem.solved(r.fun, tolerance),
+                r.nfev,
+                common.first_hit(problem, r, tolerance),
+                r.nit,
+            )
+            for r in common.minimize_seeds(suite, problem.name, seeds, **options)
+        ]
+        for problem in map(problems.get, names)
+    ]
+    return np.moveaxis(np.array(rows, float), -1, 0)
+
+
+def suites(seeds):
+    rows = []
+
+    def add(label, names, **options):
+        solved, calls, hits, _ = measure(names, seeds, **options)
+        by_problem = sorted(zip(solved.mean(axis=1), names, strict=True))
+        worst = ", ".join(f"{name} {rate:.2f}" for rate, name in by_problem[:3] if rate < 1)
+        costs = calls.mean(), calls.mean(axis=1).sum(), np.median(hits)
+        rows.append([label, common.rate(solved), *costs, worst])
+
+    add("the paper's 34", problems.PAPER)
+    with jax.enable_x64(False):
+        add("the same, float32", problems.PAPER, suite=common.Suite(problems.PAPER), tolerance=1e-3)
+    for half, names in (("tuning", problems.HARD_TUNING), ("held out", problems.HARD_HELD_OUT)):
+        for effort in (1, 3):
+            add(f"hard, {half}, effort {effort}", names, method=jaxms.Adaptive(effort))
+    header = ["suite", "success", "mean calls", "total", "median first hit", "least reliable"]
+    common.table("adaptive", header, rows)
+
+
+def _variant(**constants):
+    return type("Variant", (jaxms.Adaptive,), constants)(effort=math.inf)
+
+
+def _without(*sources):
+    weights = jaxms.Adaptive._weights
+    return _variant(_weights=tuple(0 if s in sources else weights[s] for s in Source))
+
+
+def ablation(seeds):
+    """Calls to the first hit, which leaves the stopping rule out of it."""
+    variants = {
+        "nothing": _variant(),
+        "sample": _without(Source.SAMPLE),
+        "network": _without(Source.NETWORK),
+        "trend": _without(Source.TREND),
+        "hop": _without(Source.HOP),
+        "swaps": _without(Source.SWAP_ONE, Source.SWAP_TWO, Source.SWAP_THREE),
+        "exchange": _without(Source.EXCHANGE),
+        "cutting searches short": _variant(_polished=10**6),
+    }
+    rows, whole = [], None
+    for label, method in variants.items():
+        calls = []
+        for problem in map(problems.get, problems.HARD):
+            target = problem.minimum + 1e-4 * max(1, abs(problem.minimum))
+            options = {"method": method, "target": target, "max_evals": 6000}
+            calls.append(
+                [r.nfev for r in common.minimize_seeds(HARD, problem.name, seeds, **options)]
+            )
+        means = np.mean(calls, axis=1)
+        whole = means if whole is None else whole
+        worst = np.argmax(means / whole)
+        loser = f"{problems.HARD[worst]}, x {means[worst] / whole[worst]:.1f}" if rows else ""
+        found = np.mean(np.array(calls) < 6000)
+        rows.append([label, found, means.mean(), common.geometric_mean(means / whole), loser])
+    header = ["without", "found in 6,000", "mean calls", "ratio", "hurt most"]
+    common.table("ablation", header, rows)
+
+
+def widths(seeds):
+    rows = []
+    for width in (1, 4, 16, 64, 256):
+        method = jaxms.Adaptive(n_starts=width)
+        solved, calls, _, rounds = measure(problems.HARD, min(seeds, 5), HARD, method=method)
+        rows.append([width, solved.mean(), calls.mean(), rounds.mean()])
+    common.table("widths", ["searches a round", "success", "mean calls", "mean rounds"], rows)
+
+
+def cluster(seeds):
+    problem, cap, rows = problems.potential(38), 600_000, []
+    options = {"method": jaxms.Adaptive(math.inf), "target": -173.9284, "max_evals": cap}
+    for seed, r in enumerate(common.minimize_seeds(None, problem.name, min(seeds, 10), **options)):
+        rows.append([seed, r.success, r.nfev, f"{r.fun:.6f}"])
+    hits, calls = (sum(row[i] for row in rows) for i in (1, 2))
+    rows.append(["calls a hit", hits, calls // hits if hits else f"over {calls}", ""])
+    common.table("cluster", ["seed", "found", "calls", "best"], rows)
+
+
+PARTS = {part.__name__: part for part in (suites, ablation, widths, cluster)}
+
+if __name__ == "__main__":
+    flags = common.parser(__doc__, seeds=30, parts=PARTS).parse_args()
+    common.keep_compiled_code()
+    for name in flags.only:
+        PARTS[name](flags.seeds)
