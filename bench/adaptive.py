@@ -15,18 +15,12 @@ HARD = common.Suite(problems.HARD)
 
 def measure(names, seeds, suite=None, tolerance=1e-4, **options):
     """Arrays of solved, calls, calls to the first hit, and rounds, by problem and seed."""
-    rows = [
-        [
-            (
-                problem.solved(r.fun, tolerance),
-                r.nfev,
-                common.first_hit(problem, r, tolerance),
-                r.nit,
-            )
-            for r in common.minimize_seeds(suite, problem.name, seeds, **options)
-        ]
-        for problem in map(problems.get, names)
-    ]
+    rows = []
+    for problem in map(problems.get, names):
+        rows.append([])
+        for r in common.minimize_seeds(suite, problem.name, seeds, **options):
+            hit = common.first_hit(problem, r, tolerance)
+            rows[-1].append((problem.solved(r.fun, tolerance), r.nfev, hit, r.nit))
     return np.moveaxis(np.array(rows, float), -1, 0)
 
 
@@ -45,7 +39,7 @@ def suites(seeds):
         add("the same, float32", problems.PAPER, suite=common.Suite(problems.PAPER), tolerance=1e-3)
     for half, names in (("tuning", problems.HARD_TUNING), ("held out", problems.HARD_HELD_OUT)):
         for effort in (1, 3):
-            add(f"hard, {half}, effort {effort}", names, method=jaxms.Adaptive(effort))
+            add(f"hard, {half}, effort {effort}", names, suite=HARD, method=jaxms.Adaptive(effort))
     header = ["suite", "success", "mean calls", "total", "median first hit", "least reliable"]
     common.table("adaptive", header, rows)
 
@@ -77,9 +71,8 @@ def ablation(seeds):
         for problem in map(problems.get, problems.HARD):
             target = problem.minimum + 1e-4 * max(1, abs(problem.minimum))
             options = {"method": method, "target": target, "max_evals": 6000}
-            calls.append(
-                [r.nfev for r in common.minimize_seeds(HARD, problem.name, seeds, **options)]
-            )
+            results = common.minimize_seeds(HARD, problem.name, seeds, **options)
+            calls.append([result.nfev for result in results])
         means = np.mean(calls, axis=1)
         whole = means if whole is None else whole
         worst = np.argmax(means / whole)
@@ -92,7 +85,7 @@ def ablation(seeds):
 
 def widths(seeds):
     rows = []
-    for width in (1, 4, 16, 64, 256):
+    for width in (4, 32, 256):
         method = jaxms.Adaptive(n_starts=width)
         solved, calls, _, rounds = measure(problems.HARD, min(seeds, 5), HARD, method=method)
         rows.append([width, solved.mean(), calls.mean(), rounds.mean()])

@@ -15,7 +15,7 @@ from jaxms import problems
 
 SUITES = {"the paper's 34": problems.PAPER, "the hard suite": problems.HARD}
 OURS = {"Adaptive": jaxms.Adaptive(), "Multistart": jaxms.Multistart()}
-MAX_CALLS, MAX_SECONDS = 10_000, 2.0
+MAX_CALLS, MAX_SECONDS = 10_000, 1.5
 
 
 def run_ours(name, problem, seed):
@@ -46,12 +46,12 @@ def report(journal, solvers, seeds):
         medians = {}
         for solver in solvers:
             found = [[journal.get(solver, name, seed) for seed in range(seeds)] for name in names]
-            calls, hits, seconds = (
+            calls, hits = (
                 np.array([[float(row[field].replace("None", "inf")) for row in r] for r in found])
-                for field in ("calls", "first_hit", "seconds")
+                for field in ("calls", "first_hit")
             )
             medians[solver] = np.median(hits, axis=1), np.isfinite(hits).mean(axis=1)
-            costs = [float(calls.mean()), float(np.median(hits)), 1e3 * float(seconds.mean())]
+            costs = [float(calls.mean()), float(np.median(hits))]
             rows.append([title, solver, common.rate(np.isfinite(hits)), *costs])
             style = {"color": "black", "linewidth": 2.5} if solver == "Adaptive" else {}
             ax.plot(budgets, [(hits <= budget).mean() for budget in budgets], label=solver, **style)
@@ -63,14 +63,14 @@ def report(journal, solvers, seeds):
     axes[0].set_ylabel("share of runs that have found the minimum")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(common.PICTURES / "compare.png", dpi=80)
-    header = ["suite", "solver", "success", "mean calls", "median first hit", "mean ms"]
+    header = ["suite", "solver", "success", "mean calls", "median first hit"]
     common.table("compare", header, rows)
     header = ["suite", "solver", "problems hit sooner than Adaptive", "solved more often"]
     common.table("compare-wins", header, wins)
 
 
 def main():
-    flags = common.parser(__doc__, seeds=5, parts=[*OURS, *peers.PEERS]).parse_args()
+    flags = common.parser(__doc__, seeds=3, parts=[*OURS, *peers.PEERS]).parse_args()
     common.keep_compiled_code()
     journal = common.Journal(
         "compare", ["solver", "problem", "seed"], ["calls", "first_hit", "seconds"]

@@ -60,6 +60,7 @@ MODELS = {
 class Case(NamedTuple):
     residuals: Callable
     bounds: np.ndarray
+    x: np.ndarray
     stderr: np.ndarray
     squares: float
 
@@ -75,7 +76,9 @@ def read(path):
     y = np.log(y) if path.stem == "Nelson" else y
     reach = 10 * np.abs(rows[:, :2]).max(axis=1) * np.sign(rows[:, 2])
     squares = float(re.search(r"Residual Sum of Squares: +(\S+)", text)[1])
-    return Case(lambda b: model(b, *x) - y, np.sort(np.c_[0 * reach, reach]), rows[:, 3], squares)
+    return Case(
+        lambda b: model(b, *x) - y, np.sort(np.c_[0 * reach, reach]), *rows[:, 2:].T, squares
+    )
 
 
 def scipy_fits(case, seeds):
@@ -104,10 +107,10 @@ def main():
         case = read(path)
         fits = [jaxms.least_squares(case.residuals, case.bounds, rng=s) for s in range(flags.seeds)]
         fitted.append([case.is_fitted(fit.fun) for fit in fits])
-        # Sorted, because the terms of some models can swap.
-        errors = [
-            np.sort(f.stderr) / np.sort(case.stderr) - 1 for f in fits if case.is_fitted(f.fun)
-        ]
+        # Sorted, because the terms of some models can swap. A period can also have an alias that
+        # fits just as well, and has errors of its own.
+        same = [f for f in fits if np.allclose(np.sort(f.x), np.sort(case.x), rtol=1e-3, atol=0)]
+        errors = [np.sort(f.stderr) / np.sort(case.stderr) - 1 for f in same]
         digits = float(-np.log10(np.abs(errors).max())) if errors else ""
         scipy = float(np.mean(scipy_fits(case, flags.seeds))) if flags.scipy else ""
         calls = float(np.mean([fit.nfev for fit in fits]))

@@ -107,6 +107,7 @@ def calls():
 
 
 def whole():
+    common.keep_compiled_code()
     seconds, solved = np.zeros(2), []
     for name in problems.PAPER:
         for seed in range(3):

@@ -122,7 +122,9 @@ def least_squares(
     `residuals`. It also has `stderr` and `cov`, in your coordinates, with the noise estimated
     from the residuals. They are NaN for a parameter that is `at_bound` or not `identifiable`.
 
-    The arguments are those of `minimize`. The default `local` is `LevenbergMarquardt()`.
+    The arguments are those of `minimize`. The default `local` is `LevenbergMarquardt()`, and the
+    default `method` is `Adaptive(effort=4)`: where a term of a model can drop out, many searches
+    agree on one poor value, and that must not pass for evidence.
 
     Example:
         >>> t = jnp.linspace(0, 4, 20)
@@ -130,6 +132,7 @@ def least_squares(
         >>> round(float(fit.x[0]), 3)
         7.0
     """
+    method = Adaptive(effort=4) if method is None else method
     return _solve(residuals, squares=True, **_without(locals(), "residuals"))
 
 
@@ -164,12 +167,16 @@ def _solve(
     if x0 is not None:
         starts, inside = read_points("x0", x0, layout, inputs.space)
         valid &= inside.all()
-    setup = _set_up(problem, Adaptive() if method is None else method, capacity, len(starts))
+    method = Adaptive() if method is None else method
+    instance_of("method", method, Method, "jaxms.Adaptive() or jaxms.Multistart()")
+    method = method._for_device(on_cpu(problem.mesh), device_count(problem.mesh))
+    setup = _set_up(problem, method, capacity, len(starts))
+    method_state = method._init(key, layout.size, problem.dtype)
 
     is_limited = max_evals is not None or math.isfinite(controls.max_time)
     if is_limited:
         refuse_hidden_calls(isinstance(problem.solver, JaxScipyBFGS), "max_evals or max_time")
-    elif controls.callback is None and not setup.method._stops_by_itself():
+    elif controls.callback is None and not method._stops_by_itself():
         raise ValueError(
             "effort=inf never stops by itself. Give max_evals, max_time or a callback."
         )
@@ -184,17 +191,17 @@ def _solve(
             )
         log = None if inputs.space.log is None else tuple(inputs.space.log.tolist())
         solve = objective.compiled(_solve_traced, setup, layout, log)
-        return solve(inputs, key, starts, caps, valid)
+        return solve(inputs, method_state, starts, caps, valid)
 
     def finish(ledger: Ledger, status: Status) -> Result:
         return _finish(problem, ledger, status, caps)
 
     if host["checkpoint"] is None:
-        run = new_run(setup, np.asarray(key))
+        run = new_run(setup, to_numpy(method_state))
     else:
-        identity = _identity(problem, setup, args, starts, key)
+        identity = _identity(problem, setup, method, args, starts, key)
         checkpoint = Checkpoint(host["checkpoint"], identity, objective, setup, inputs, caps)
-        setup, run, result = checkpoint.resume(setup, np.asarray(key))
+        setup, run, result = checkpoint.resume(setup, to_numpy(method_state))
         if result is not None:
             return _restructure(result, problem)
         controls = replace(controls, checkpoint=checkpoint)
@@ -235,10 +242,8 @@ def _read_caps(max_evals: Any, target: Any, dtype: np.dtype) -> Caps:
 
 
 def _set_up(problem: Problem, method: Method, capacity: Capacity | None, n_x0: int) -> Setup:
-    instance_of("method", method, Method, "jaxms.Adaptive() or jaxms.Multistart()")
     capacity = Capacity() if capacity is None else capacity
     instance_of("capacity", capacity, Capacity, "jaxms.Capacity(runs=100)")
-    method = method._for_device(on_cpu(problem.mesh), device_count(problem.mesh))
     sizes, n = method._sizes(), problem.layout.size
     runs = capacity.runs or sizes.kept_runs + n_x0
     minima = capacity.minima or min(sizes.kept_runs + n_x0, 1024)
@@ -250,7 +255,7 @@ def _set_up(problem: Problem, method: Method, capacity: Capacity | None, n_x0: i
         f"method={method!r} with capacity={capacity!r} in {n:,} variables",
         "Lower the largest of those counts.",
     )
-    return Setup(method, crew, n, problem.dtype, (runs, minima, rounds))
+    return Setup(method._shape(), crew, n, problem.dtype, (runs, minima, rounds))
 
 
 def _solve_traced(
@@ -259,14 +264,14 @@ def _solve_traced(
     layout: Layout,
     log: tuple[bool, ...] | None,
     inputs: Inputs,
-    key: Array,
+    method_state: Any,
     x0: Array,
     caps: Caps,
     valid: Array,
 ) -> Result:
     space = inputs.space
     fixed, x0, caps = jax.lax.stop_gradient((inputs, x0, caps))
-    ledger, status = traced.drive(program, setup, fixed, key, x0, caps, valid)
+    ledger, status = traced.drive(program, setup, fixed, method_state, x0, caps, valid)
     result = flat_result(ledger, status, caps.target, fixed.space)
     box = space.lower, space.upper
     x, fun = differentiable(program, result.x, result.fun, inputs.operands, box, inputs.limits)
@@ -303,7 +308,9 @@ def _restructure(stored: Result, problem: Problem) -> Result:
     return replace(result, bounds=replace(stored.bounds, lower=lower, upper=upper, log=flags))
 
 
-def _identity(problem: Problem, setup: Setup, args: Any, x0: Array, key: Array) -> dict[str, str]:
+def _identity(
+    problem: Problem, setup: Setup, method: Method, args: Any, x0: Array, key: Array
+) -> dict[str, str]:
     """All that steers a run, but for the objective itself."""
     space, crew, objective = problem.inputs.space, setup.crew, problem.objective
     kind = "black box" if isinstance(objective, HostObjective) else "JAX function"
@@ -316,7 +323,7 @@ def _identity(problem: Problem, setup: Setup, args: Any, x0: Array, key: Array) 
         "rng": describe(key),
         "the kind of objective": f"{kind} of residuals" if objective.squares else kind,
         "the number of devices": str(device_count(crew.mesh)),
-        "method": describe(setup.method),
+        "method": describe(method),
         "local": describe(crew.solver),
         "capacity": str(setup.capacity),
     }

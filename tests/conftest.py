@@ -5,12 +5,15 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Compiling is most of the suite's time. Subprocesses read the variable.
+jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_compiled_code(tmp_path_factory):
-    """Compiling is most of the suite's time, so workers and subprocesses share a fresh cache."""
+    """Workers and subprocesses share a fresh cache."""
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     jax.config.update("jax_compilation_cache_dir", folder)

@@ -46,6 +46,9 @@ class _Counts(NamedTuple):
 
 class _State(NamedTuple):
     key: Array
+    effort: Array
+    weights: Array
+    polished: Array
     samples: Samples
     elite: Elite
     best: Array  # score and slack
@@ -82,6 +85,9 @@ class Adaptive(Method):
     def _for_device(self, cpu: bool, devices: int) -> "Adaptive":
         return replace(self, n_starts=self.n_starts or devices * (4 if cpu else 256))
 
+    def _shape(self) -> "Adaptive":
+        return Adaptive(n_starts=self.n_starts)
+
     def _stops_by_itself(self) -> bool:
         return math.isfinite(self.effort)
 
@@ -102,6 +108,9 @@ class Adaptive(Method):
     def _init(self, key: Array, n: int, dtype: np.dtype) -> _State:
         return _State(
             key=key,
+            effort=np.array(self.effort, dtype),
+            weights=np.array(self._weights, dtype),
+            polished=np.int32(self._polished),
             samples=Samples.blank(self._n_samples, n, dtype),
             elite=Elite.blank(_ELITE, n, dtype),
             best=np.array([np.inf, 0], dtype),
@@ -163,7 +172,7 @@ class Adaptive(Method):
             borrows=(width, 1, 1),
             candidates=(width, _CANDIDATES, len(free) + 2),
         )
-        weights, known = np.array(self._weights, free.dtype), elite.present.sum()
+        weights, known = state.weights, elite.present.sum()
         source = allocation.choose(state.record, weights, known, free.sum(), counts.searches, width)
 
         chosen, exists = sources.promising_samples(samples, elite, width)
@@ -182,7 +191,7 @@ class Adaptive(Method):
             u["samples"], fresh, tries, jnp.where(source >= Source.SWAP_ONE, n_tries, 0)
         )
         is_near = (source >= Source.NETWORK) & (source <= Source.HOP)
-        cutoff = elite.scores.at[self._polished - 1].get(mode="fill", fill_value=np.inf)
+        cutoff = elite.scores.at[state.polished - 1].get(mode="fill", fill_value=np.inf)
         jobs = Jobs(
             starts=box.from_unit(tries[:, 0]),
             reach=jnp.where(is_near, 0.2 * state.hop * jnp.sqrt(free.sum()), DEFAULT_REACH),
@@ -191,8 +200,8 @@ class Adaptive(Method):
         )
         plan = Plan(box.from_unit(probes), n_probes, jobs, places, is_fair, begun)
 
-        done = counts.clock - counts.last_gain >= self.effort * _patience(counts, free.sum())
-        done &= ~is_plain | (counts.sampled >= self.effort * _PLAIN_SAMPLES)
+        done = counts.clock - counts.last_gain >= state.effort * _patience(counts, free.sum())
+        done &= ~is_plain | (counts.sampled >= state.effort * _PLAIN_SAMPLES)
         state = state._replace(
             key=key, samples=samples._replace(used=used), source=source, fresh=fresh
         )

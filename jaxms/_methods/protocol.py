@@ -58,6 +58,10 @@ class Method:
         """The method with the choices that it leaves to the device made."""
         return self
 
+    def _shape(self) -> "Method":
+        """The method without the options that `_init` puts in its state: the key to its code."""
+        return self
+
     def _stops_by_itself(self) -> bool:
         return True
 

@@ -27,7 +27,8 @@ def stencil(point: np.ndarray, box: Box, precise: bool) -> Stencil:
     dtype, width = point.dtype, box.width
     variables = np.flatnonzero(width > 0)
     x, lower, upper, width = (part[variables] for part in (point, *box, width))
-    share = by_precision(dtype, 2e-3, 2e-6) if precise else by_precision(dtype, 5e-4, 3e-8)
+    # The textbook step for two points is longer, and would blur a narrow valley.
+    share = by_precision(dtype, 5e-4, 1.5e-8)
     step = np.maximum(share * np.clip(np.abs(x), 0.01 * width, width), 4 * np.spacing(np.abs(x)))
     step = np.where(upper - x >= np.minimum(2 * step, x - lower), step, -step)
     moved = [np.clip(x + step, lower, upper)]

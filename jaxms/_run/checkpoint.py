@@ -103,13 +103,13 @@ class Checkpoint:
         assert isinstance(self.objective, Program)
         return to_numpy(self.objective.compiled(_witness)(self.inputs, points))
 
-    def resume(self, setup: Setup, key: Array) -> tuple[Setup, Run, Result | None]:
+    def resume(self, setup: Setup, method_state: Any) -> tuple[Setup, Run, Result | None]:
         """The stored run, or a new one if there is none; and its result if it has finished."""
         exists = os.path.exists(self.path)
         if all(highest_of_hosts([exists, not exists], self.mesh)):
             raise OSError(f"Only some processes see {self.path}. Put it on a shared disk.")
         if not exists:
-            return setup, new_run(setup, key), None
+            return setup, new_run(setup, method_state), None
         kind, header, arrays = _archive.read(self.path)
         if kind != "checkpoint":
             raise self._refusal("is a saved result, not a checkpoint")
@@ -118,7 +118,7 @@ class Checkpoint:
         lanes, probe_lanes = header["lanes"]
         crew = dataclasses.replace(setup.crew, lanes=lanes, probe_lanes=probe_lanes)
         setup = dataclasses.replace(setup, crew=crew)
-        fresh, stored = new_run(setup, key), []
+        fresh, stored = new_run(setup, method_state), []
         for name, blank in _named(fresh).items():
             leaf = arrays.get(f"state{name}")
             if leaf is None or (leaf.shape, leaf.dtype) != (blank.shape, blank.dtype):

@@ -106,12 +106,12 @@ def new_tally(setup: Setup, calls_before: Array, best_before: Array) -> Tally:
     )
 
 
-def new_run(setup: Setup, key: Array) -> Run:
+def new_run(setup: Setup, method_state: Any) -> Run:
     """A run whose plan is empty, so that its first `turn` makes the first real one."""
     crew, n, dtype = setup.crew, setup.n, setup.dtype
     books = Books(
         plan=empty_plan(setup.method._sizes(), n, dtype),
-        method=setup.method._init(key, n, dtype),
+        method=method_state,
         ledger=blank_ledger(*setup.capacity, n, dtype),
         x0_used=np.int32(0),
         status=np.int32(Status.RUNNING),

@@ -1,5 +1,7 @@
 """The driver under `jit`, `vmap` and `grad`: the whole run as one compiled loop."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +17,13 @@ from jaxms._status import Status
 
 
 def drive(
-    program: Program, setup: Setup, inputs: Inputs, key: Array, x0: Array, caps: Caps, valid: Array
+    program: Program,
+    setup: Setup,
+    inputs: Inputs,
+    method_state: Any,
+    x0: Array,
+    caps: Caps,
+    valid: Array,
 ) -> tuple[Ledger, Array]:
     """The ledger of a whole run, and why it ended."""
     no_limit = jnp.array(jnp.iinfo(caps.max_evals.dtype).max, caps.max_evals.dtype)
@@ -35,7 +43,7 @@ def drive(
         goes_on = (Report(*report).complete > 0) & (books.status == Status.RUNNING)
         return cast_like((Run(books, tally, run.lanes), goes_on), carry)
 
-    start = jax.tree.map(jnp.asarray, new_run(setup, key))
+    start = jax.tree.map(jnp.asarray, new_run(setup, method_state))
     run, _ = lax.while_loop(lambda carry: carry[1], round_, (start, valid))
     status = jnp.where(run.books.status == Status.RUNNING, Status.MAX_EVALS, run.books.status)
     return run.books.ledger, jnp.where(valid, status, Status.INVALID_INPUT)
