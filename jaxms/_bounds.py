@@ -145,7 +145,8 @@ def _broadcast(lower: Any, upper: Any) -> tuple[Any, Any]:
     if lower is None or upper is None:
         raise ValueError("bounds has None for a side. Give finite limits.")
     try:
-        if jax.tree.structure(lower).num_nodes < jax.tree.structure(upper).num_nodes:
+        structures: list[Any] = [jax.tree.structure(side) for side in (lower, upper)]
+        if structures[0].num_nodes < structures[1].num_nodes:
             lower = _spread(lower, upper)
         upper = _spread(upper, lower)
         return jax.tree.map(widen, lower, upper), jax.tree.map(widen, upper, lower)

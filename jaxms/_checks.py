@@ -21,7 +21,7 @@ def positive_int(name: str, value: Any) -> int:
         raise TypeError(f"{name} must be a whole number of 1 or more, not {value!r}.")
     if not (math.isfinite(value) and float(value) >= 1 and float(value).is_integer()):
         raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}.")
-    return math.floor(value)
+    return int(value) if isinstance(value, numbers.Integral) else int(float(value))
 
 
 def positive_float(name: str, value: Any) -> float:

@@ -62,7 +62,7 @@ def local_search(
     else:
         placed = replicate((inputs, points, inside), crew.mesh)
         rows, idle = to_numpy(objective.compiled(_search, crew)(*placed))
-        idle = int(idle)
+        rows, idle = np.array(rows), int(idle)
     with jax.numpy_rank_promotion("allow"):
         runs = build_runs(points, Ends.unpack(rows), len(points), idle, inputs.space)
     return replace(runs, x0=layout.unflatten(runs.x0), x=layout.unflatten(runs.x))

@@ -4,7 +4,7 @@ What differs between devices has a leading axis with one entry a device. The res
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -46,7 +46,7 @@ def device_count(mesh: Mesh | None) -> int:
 
 
 def on_cpu(mesh: Mesh | None) -> bool:
-    device = jax.config.jax_default_device if mesh is None else mesh.devices.flat[0]
+    device = jax.config.values["jax_default_device"] if mesh is None else mesh.devices.flat[0]
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
@@ -125,7 +125,7 @@ def own_part(leaf: Array) -> np.ndarray:
     return np.asarray(leaf.addressable_data(0) if is_spread else leaf)
 
 
-def highest_of_hosts(numbers: list[float], mesh: Mesh | None) -> list[float]:
+def highest_of_hosts(numbers: Sequence[float], mesh: Mesh | None) -> Sequence[float]:
     """Each number's maximum over the processes, so that all of them take the same decision."""
     if not spans_hosts(mesh):
         return numbers

@@ -38,7 +38,7 @@ from jaxms._results.types import Result
 from jaxms._run import traced
 from jaxms._run.checkpoint import Checkpoint, describe
 from jaxms._run.host import Controls, Driver
-from jaxms._run.ledger import Capacity, Ledger
+from jaxms._run.ledger import Capacity, Counts, Ledger
 from jaxms._run.state import Caps, Setup, new_run
 from jaxms._space import Layout
 from jaxms._status import Status
@@ -285,6 +285,8 @@ def _solve_traced(
 
 def _finish(problem: Problem, ledger: Ledger, status: Status, caps: Caps) -> Result:
     objective, inputs, space = problem.objective, problem.inputs, problem.inputs.space
+    if isinstance(objective, HostObjective):  # idle lanes never reach it
+        ledger = ledger._replace(counts=np.array(Counts(*ledger.counts)._replace(idle=0)))
     with np.errstate(all="ignore"):
         result = flat_result(ledger, np.int32(status), caps.target, space)
         if objective.squares and result.nfev > 0:

@@ -98,6 +98,7 @@ def read_problem(
     hides_calls = isinstance(solver, JaxScipyBFGS)
 
     objective: Program | HostObjective
+    operands: list[Array]
     if is_blackbox(fun, functions):
         if in_trace(space, args, constraints):
             raise TypeError(

@@ -158,7 +158,7 @@ class RBF(_Sampler):
 
     def _blank(self, n: int, dtype: np.dtype) -> rbf.Network:
         row = np.ones(self.n_centers, dtype)
-        return rbf.Network(np.zeros((self.n_centers, n), dtype), row, 0 * row)
+        return rbf.Network._make([np.zeros((self.n_centers, n), dtype), row, 0 * row])
 
     def _train(self, key: Array, points: Array, scores: Array) -> rbf.Network:
         values = _values_to_fit(scores)

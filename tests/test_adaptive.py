@@ -27,6 +27,11 @@ def test_it_keeps_sampling_a_plain_until_it_finds_the_needle():
         assert solve("needle", [(-100, 100)] * 2, rng=seed).fun < 1e-10
 
 
+def test_agreeing_x0_do_not_end_the_run():
+    result = solve("ripples", [(-5, 5)] * 2, x0=[[3.6, 3.6]] * 13)
+    assert result.fun == pytest.approx(RIPPLES_FUN) and len(result.runs) == 13 + 4 * result.nit
+
+
 def test_an_easy_problem_is_cheap():
     result = solve("bowl")
     assert result.nfev < 250 and result.best_hits >= 4 and len(result.xl) == 1

@@ -56,7 +56,8 @@ def _solve(flags: argparse.Namespace, users_file: Path | None) -> int:
 
     # Whatever the user's code prints must not end up in the JSON.
     with contextlib.redirect_stdout(sys.stderr if flags.json else sys.stdout):
-        constraints, minimum = (), None
+        constraints: Any = ()
+        minimum = None
         if users_file is None:
             problem = problems.get(flags.problem)
             fun, constraints = problem.fun, problem.constraints
@@ -127,7 +128,7 @@ def _check_outputs(flags: argparse.Namespace, users_file: Path | None) -> None:
 
 
 def _keep_compiled_code() -> None:
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxms")
         try:
             folder.mkdir(parents=True, exist_ok=True)

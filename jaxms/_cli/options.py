@@ -3,8 +3,6 @@
 import argparse
 from typing import Any, NoReturn
 
-import numpy as np
-
 import jaxms
 from jaxms import samplers
 
@@ -83,7 +81,7 @@ def bounds(text: str) -> jaxms.Bounds:
         if len(parts) != 2 + log[-1]:
             raise ValueError(f"--bounds: {item!r} is not LOW:HIGH. Write --bounds=-5:5,0:10.")
         limits.append(numbers("--bounds", parts[:2]))
-    return jaxms.Bounds(*np.transpose(limits).tolist(), log)
+    return jaxms.Bounds([low for low, _ in limits], [high for _, high in limits], log)
 
 
 def numbers(flag: str, texts: list[str]) -> list[float]:

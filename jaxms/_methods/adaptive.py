@@ -28,6 +28,7 @@ _FIRST_SAMPLES = 40
 _MOST_TRIES = 16  # probes that screen one swap or exchange
 _CANDIDATES = 64  # that the network scores for each search
 _FIRST_HOP = 0.06  # a variable, as a share of the box
+_FEWEST_SEARCHES = 8
 _PLAIN_SAMPLES = 3000  # before a flat objective is believed to be flat
 
 
@@ -126,7 +127,7 @@ class Adaptive(Method):
         elite, is_new, rank = state.elite.with_new(
             Elite(box.to_unit(ends.x), ends.score, ends.slack)
         )
-        ran = (ends.calls > 0).sum()
+        ran = (ends.calls > 0).sum() * feedback.plan.is_round  # x0 says little about the box
         clock = old.clock + jnp.minimum(ran, 2 * jnp.sqrt(ran)).astype(jnp.int32)
 
         def beats(score: Array, slack: Array) -> Array:
@@ -202,6 +203,7 @@ class Adaptive(Method):
 
         done = counts.clock - counts.last_gain >= state.effort * _patience(counts, free.sum())
         done &= ~is_plain | (counts.sampled >= state.effort * _PLAIN_SAMPLES)
+        done &= counts.clock >= _FEWEST_SEARCHES
         state = state._replace(
             key=key, samples=samples._replace(used=used), source=source, fresh=fresh
         )

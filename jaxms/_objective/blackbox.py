@@ -103,7 +103,7 @@ class Caller:
         trees = [self.layout.unflatten(point.copy()) for point in points]
         answers = iter((box.map or map)(_Task(box.fun, jac, self.args), trees))
         for point in points:
-            answer = next(answers, _Failure(ValueError("map returned too few results."), ""))
+            answer: Any = next(answers, _Failure(ValueError("map returned too few results."), ""))
             if callable(getattr(answer, "result", None)):
                 answer = answer.result()
             try:

@@ -28,7 +28,7 @@ class Evaluation(NamedTuple):
 
     value: Array
     gradient: Array
-    factor: Array | None
+    factor: Array  # or None
     constraints: Array
     constraint_jacobian: Array
 

@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,8 @@ class Program:
         split = len(self.closed_over)
         leaves = jax.core.eval_jaxpr(self._jaxpr, operands[:split], x, *operands[split:])
         count = len(self.output_layout.shapes)
-        return tuple(jnp.asarray(flatten(p, self._dtype)) for p in (leaves[:count], leaves[count:]))
+        output, constraints = (flatten(p, self._dtype) for p in (leaves[:count], leaves[count:]))
+        return jnp.asarray(output), jnp.asarray(constraints)
 
     def value(self, x: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
         """The value to minimise and the constraints' values, at one point."""
@@ -140,7 +141,7 @@ class Program:
         ) from errors[0]
 
 
-def _reverse(function: Callable[..., Any], has_aux: bool) -> Callable[..., Any]:
+def _reverse(function: Callable[..., Any], has_aux: Literal[True]) -> Callable[..., Any]:
     """`jax.jacrev`, without its batch axis of size one where the output is a scalar."""
 
     def derivative(x: Array) -> tuple[Array, Array]:
@@ -224,8 +225,8 @@ def trace(
 
     def call(x: Array, arrays: list[Array]) -> tuple[Any, list[Array]]:
         supply = iter(arrays)
-        fun, constraints, args = structure.unflatten(
-            [next(supply) if leaf is None else leaf for leaf in static]
+        fun, constraints, args = jax.tree.unflatten(
+            structure, [next(supply) if leaf is None else leaf for leaf in static]
         )
         output = fun(layout.unflatten(x), *args)
         real_output("residuals" if squares else "fun", output, scalar=not squares)

@@ -106,8 +106,8 @@ def in_users_terms(result: Result, layout: Layout, lower: Array, upper: Array, l
 
 
 def with_plain_scalars(result: Result) -> Result:
-    """Counts as ints and flags as bools, which `json` and `is True` accept."""
+    """Counts as ints and flags as bools, which `json` and `is True` accept; arrays writable."""
     plain = jax.tree.map(
-        lambda a: a.item() if a.shape == () and a.dtype.kind in "bi" else a[()], result
+        lambda a: a.item() if a.shape == () and a.dtype.kind in "bi" else a.copy()[()], result
     )
     return replace(plain, status=Status(plain.status)) if np.ndim(plain.status) == 0 else plain

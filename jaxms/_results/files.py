@@ -24,7 +24,8 @@ def encode(result: Result) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     for name in _PARTS:
         part = flat.pop(name)
         flat |= {f"{name}.{field.name}": getattr(part, field.name) for field in fields(part)}
-    structures, arrays = {}, {}
+    structures: dict[str, Any] = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, tree in flat.items():
         structures[name], leaves = _archive.encode_tree(tree)
         names = [name] if structures[name] == 0 else [f"{name}/{i}" for i in range(len(leaves))]

@@ -73,8 +73,8 @@ class Checkpoint:
             arrays |= {f"memory.{name}": array for name, array in self.objective.memory.items()}
         else:
             # More points than the best, where any multiple of an objective may well be 0.
-            points = [Ends.unpack(run.books.ledger.best).x[None], run.books.plan.jobs.starts]
-            points = np.resize(np.concatenate(points), (_WITNESSES, points[0].shape[1]))
+            known = [Ends.unpack(run.books.ledger.best).x[None], run.books.plan.jobs.starts]
+            points = np.resize(np.concatenate(known), (_WITNESSES, known[0].shape[1]))
             arrays["witness.x"] = np.clip(points, *self.inputs.space.box)
             arrays["witness.fun"] = self._evaluate(arrays["witness.x"])
         header = {
@@ -125,7 +125,7 @@ class Checkpoint:
                 raise self._refusal(f"was made with other sizes or another x64 setting ({name})")
             stored.append(leaf)
         run, result = (
-            jax.tree.structure(fresh).unflatten(stored),
+            jax.tree.unflatten(jax.tree.structure(fresh), stored),
             files.decode(header["fields"], arrays),
         )
         if run.tally.calls() > self.limits[0]:

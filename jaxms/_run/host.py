@@ -100,16 +100,16 @@ class Driver:
                 report = self._work()
             except OutOfTime:
                 return Status.MAX_TIME
-            stop = False
+            asked = False
             if report.complete:
                 self.run = Run(*self._turn(self.run.tally), self.run.lanes)
                 status = Status(int(to_numpy(self.run.books.status)))
-                stop = self._call_back()
+                asked = self._call_back()
             elif report.halted:
                 return Status.MAX_EVALS
             now = time.monotonic()
-            wishes = [stop, now > self.deadline, now > self.saved + _SAVE_INTERVAL]
-            stop, late, due = highest_of_hosts(wishes, self.mesh)  # type: ignore[arg-type]
+            wishes = [asked, now > self.deadline, now > self.saved + _SAVE_INTERVAL]
+            stop, late, due = highest_of_hosts(wishes, self.mesh)
             if status == Status.RUNNING and (stop or (late and report.calls > 0)):
                 return Status.CALLBACK if stop else Status.MAX_TIME
             if due and self.controls.checkpoint:
@@ -121,7 +121,7 @@ class Driver:
     def _compile(self) -> None:
         """Compile both steps side by side. Then save, so that a bad path fails before any work."""
         books, tally, lanes = self.run
-        steps = [(turn, (self.setup, self.inputs.space.box, self.x0, books, tally))]
+        steps: list[Any] = [(turn, (self.setup, self.inputs.space.box, self.x0, books, tally))]
         if isinstance(self.objective, Program):
             ticks = np.ones((), count_dtype())
             steps.append((self.work, (self.inputs, books.plan, tally, lanes, self.caps, ticks)))
@@ -182,7 +182,7 @@ class Driver:
         spent += [calls / self.max_evals] * (self.max_evals < np.iinfo(count_dtype()).max)
         self.progress.update(
             best=lowest if lowest <= infeasible_floor(self.setup.dtype) else math.inf,
-            minima=np.count_nonzero(hits[:, 0]),
+            minima=int(np.count_nonzero(hits[:, 0])),
             calls=calls,
             fraction=max(spent) or None,
         )

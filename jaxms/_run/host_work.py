@@ -57,12 +57,10 @@ def tick(
             None if parts[0] is None else np.stack(parts, -1)[..., source].astype(point.dtype)
             for parts in zip(*found, strict=True)
         ]
-    if not solver._needs_factor:
-        stacked[2] = None
-    answer = point, Evaluation._make(stacked), cost
-    return *jax.tree.map(
-        np.asarray, _tell(solver, lanes, queue, jobs, box, inputs.limits, *answer)
-    ), cost
+    evaluation = Evaluation._make(stacked)
+    answer = point, evaluation if solver._needs_factor else evaluation._replace(factor=None), cost
+    lanes, queue = to_numpy(_tell(solver, lanes, queue, jobs, box, inputs.limits, *answer))
+    return lanes, queue, cost
 
 
 def work(
@@ -76,7 +74,7 @@ def work(
     ticks: Array,
 ) -> tuple[Tally, Lanes, Array]:
     """Go on with the plan for one batch, whatever `ticks` allows."""
-    plan, tally, lanes = jax.tree.map(np.asarray, (plan, tally, lanes))
+    plan, tally, lanes = to_numpy((plan, tally, lanes))
     objective.calls = before = int(tally.calls())
     budget = 0 if lowest_score(tally) <= caps.target else int(caps.max_evals) - before
     done = int(tally.n_probed)
@@ -87,9 +85,9 @@ def work(
         tally = tally._replace(probed=probed, n_probed=np.int32(last))
     elif budget > 0:
         jobs = screened_jobs(plan, tally.probed)
-        own = take((lanes, tally.queue), 0)
-        *moved, cost = tick(objective, crew.solver, inputs, jobs, *own, budget)
-        lanes, queue = take(tuple(moved), None)
+        lanes, queue = take((lanes, tally.queue), 0)
+        lanes, queue, cost = tick(objective, crew.solver, inputs, jobs, lanes, queue, budget)
+        lanes, queue = take((lanes, queue), None)
         plain = cost.sum() - np.count_nonzero(cost > 1 if objective.differenced else cost)
         tally = tally._replace(queue=queue, plain_calls=_plus(tally.plain_calls, plain))
         if objective.calls == 0:  # too few calls for one gradient, but enough for an answer

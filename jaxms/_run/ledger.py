@@ -104,20 +104,52 @@ def add_minima(minima: Minima, ends: Ends, fair: Array, best: Array, box: Box) -
     size = int(np.clip(_CHUNK_ELEMENTS // minima.places.size, 1, 256))
     if len(places) <= size:
         return _merge(minima, places, hits, best, box)
-    padding = ((0, -len(places) % size), (0, 0))
-    chunks = [jnp.pad(part, padding).reshape(-1, size, part.shape[1]) for part in (places, hits)]
-    return lax.scan(lambda old, new: (_merge(old, *new, best, box), None), minima, chunks)[0]
+
+    # Comparing every end with every minimum would take as long as the searches did. So thin them
+    # out first, and go through them best first until the rest could not get in.
+    places, hits = _thin_out(places, hits, box)
+    places, hits = (jnp.pad(part, ((0, size), (0, 0))) for part in (places, hits))
+
+    def can_enter(carry: tuple[Minima, Array]) -> Array:
+        worst = carry[0].places[:, -2].max()
+        value, slack = places[carry[1], -2:]
+        return (hits[carry[1], 0] > 0) & (value <= worst + value_tolerance(value, 2 * slack))
+
+    def merge(carry: tuple[Minima, Array]) -> tuple[Minima, Array]:
+        chunk = [lax.dynamic_slice_in_dim(part, carry[1], size) for part in (places, hits)]
+        return _merge(carry[0], chunk[0], chunk[1], best, box), carry[1] + size
+
+    minima, reached = lax.while_loop(can_enter, merge, (minima, jnp.int32(0)))
+    return minima._replace(dropped=minima.dropped | (hits[reached, 0] > 0))
+
+
+def _matches(a: Array, b: Array, box: Box) -> Array:
+    """Whether rows of x, value and slack are the same minimum."""
+    near = (jnp.abs(a[..., :-2] - b[..., :-2]) <= SAME_PLACE * box.width).all(axis=-1)
+    tolerance = value_tolerance(b[..., -2], a[..., -1] + b[..., -1])
+    return near & (jnp.abs(a[..., -2] - b[..., -2]) <= tolerance)
+
+
+def _thin_out(places: Array, hits: Array, box: Box) -> tuple[Array, Array]:
+    """Merge the matching ends in each cell of a grid, and put what is left best first."""
+    # The offset keeps minima at round numbers away from the cells' walls.
+    cells = (box.to_unit(places[:, :-2]) / SAME_PLACE + 0.382).astype(jnp.uint32)
+    mixers = np.random.RandomState(0).randint(2**32, size=cells.shape[1], dtype=np.uint32)
+    order = jnp.lexsort((places[:, -2], (cells * mixers).sum(axis=1, dtype=jnp.uint32)))
+    places, hits = places[order], hits[order]
+    leads = jnp.pad(~_matches(places[1:], places[:-1], box), (1, 0), constant_values=True)
+    leader = lax.cummax(jnp.where(leads, jnp.arange(len(places)), 0))
+    hits = jnp.zeros_like(hits).at[leader].add(hits)
+    order = jnp.argsort(jnp.where(hits[:, 0] > 0, places[:, -2], jnp.inf))
+    return places[order], hits[order]
 
 
 def _merge(old: Minima, places: Array, hits: Array, best: Array, box: Box) -> Minima:
     """Each new entry joins the first entry that it matches, which may be itself."""
     capacity = len(old.places)
     all_places, all_hits = jnp.concatenate([old.places, places]), jnp.concatenate([old.hits, hits])
-    x, value, slack = all_places[:, :-2], all_places[:, -2], all_places[:, -1]
-    new, index = slice(capacity, None), jnp.arange(len(x))
-    near = (jnp.abs(x[new, None] - x) <= SAME_PLACE * box.width).all(axis=2)
-    level = jnp.abs(value[new, None] - value) <= value_tolerance(value, slack[new, None] + slack)
-    same = near & level & (all_hits[:, 0] > 0) & (hits[:, :1] > 0)
+    value, new, index = all_places[:, -2], slice(capacity, None), jnp.arange(len(all_places))
+    same = _matches(places[:, None], all_places, box) & (all_hits[:, 0] > 0) & (hits[:, :1] > 0)
     group = jnp.where(same, index, index[new, None]).min(axis=1)
     # Matching is not transitive, so follow the entry that was matched to its own group.
     group = jnp.where(group < capacity, group, group[jnp.maximum(group - capacity, 0)])
@@ -128,7 +160,7 @@ def _merge(old: Minima, places: Array, hits: Array, best: Array, box: Box) -> Mi
         | ((value[new] == value[new, None]) & (index[new] < index[new, None]))
     )
     leads = ~rivals.any(axis=1) & (value[new] < value[group]) & (hits[:, 0] > 0)
-    all_places = all_places.at[jnp.where(leads, group, len(x))].set(places, mode="drop")
+    all_places = all_places.at[jnp.where(leads, group, len(index))].set(places, mode="drop")
 
     present = all_hits[:, 0] > 0
     keys = _badness(all_places[:, -2], present, best)

@@ -30,8 +30,10 @@ def drive(
 
     def work_on(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         (books, tally, lanes), _ = carry
-        *done, report = work(program, setup.crew, inputs, books.plan, tally, lanes, caps, no_limit)
-        return Run(books, *done), report
+        tally, lanes, report = work(
+            program, setup.crew, inputs, books.plan, tally, lanes, caps, no_limit
+        )
+        return Run(books, tally, lanes), report
 
     def round_(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         if setup.crew.mesh is None:

@@ -123,7 +123,7 @@ def tell(
     status = _final_status(move, best[3], queue.steps + 1 >= solver._step_limit(len(point)))
     status = once(status.astype(point.dtype)).astype(jnp.int32)
     calls = jnp.where(first, 0, old.calls) + cost
-    new = cast_like(Lanes(state, move.point, Ends(*best, move.slack, status, calls)), lanes)
+    new = cast_like(Lanes(state, move.point, Ends._make([*best, move.slack, status, calls])), lanes)
     return select(cost > 0, new, lanes) if can_wait else new, _record(queue, new.best, cost)
 
 
