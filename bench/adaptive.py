@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxms
@@ -11,6 +12,15 @@ from jaxms import problems
 from jaxms._methods.allocation import Source
 
 HARD = common.Suite(problems.HARD)
+
+
+def _tones(x):
+    """Three frequencies of known amplitudes, whose terms can trade roles."""
+    t, amplitudes = np.random.default_rng(0).uniform(0, 10, (60, 1)), np.array([1, 0.8, 0.6])
+    return jnp.mean(((jnp.sin(t * x) - np.sin(t * [2.1, 6.3, 4.4])) @ amplitudes) ** 2)
+
+
+TONES = problems.Problem("three tones", _tones, ((0, 10),) * 3, 0.0)
 
 
 def measure(names, seeds, suite=None, tolerance=1e-4, **options):
@@ -65,18 +75,23 @@ def ablation(seeds):
         "exchange": _without(Source.EXCHANGE),
         "cutting searches short": _variant(_polished=10**6),
     }
-    rows, whole = [], None
+    rows, whole, cases = [], None, [*map(problems.get, problems.HARD), TONES]
     for label, method in variants.items():
         calls = []
-        for problem in map(problems.get, problems.HARD):
+        for problem in cases:
             target = problem.minimum + 1e-4 * max(1, abs(problem.minimum))
             options = {"method": method, "target": target, "max_evals": 6000}
-            results = common.minimize_seeds(HARD, problem.name, seeds, **options)
+            posed = (
+                (problem.fun, problem.bounds)
+                if problem is TONES
+                else HARD.pose(problem, problem.bounds)
+            )
+            results = (jaxms.minimize(*posed, rng=seed, **options) for seed in range(seeds))
             calls.append([result.nfev for result in results])
         means = np.mean(calls, axis=1)
         whole = means if whole is None else whole
         worst = np.argmax(means / whole)
-        loser = f"{problems.HARD[worst]}, x {means[worst] / whole[worst]:.1f}" if rows else ""
+        loser = f"{cases[worst].name}, x {means[worst] / whole[worst]:.1f}" if rows else ""
         found = np.mean(np.array(calls) < 6000)
         rows.append([label, found, means.mean(), common.geometric_mean(means / whole), loser])
     header = ["without", "found in 6,000", "mean calls", "ratio", "hurt most"]
@@ -93,7 +108,7 @@ def widths(seeds):
 
 
 def cluster(seeds):
-    problem, cap, rows = problems.potential(38), 600_000, []
+    problem, cap, rows = problems.potential(38), 400_000, []
     options = {"method": jaxms.Adaptive(math.inf), "target": -173.9284, "max_evals": cap}
     for seed, r in enumerate(common.minimize_seeds(None, problem.name, min(seeds, 10), **options)):
         rows.append([seed, r.success, r.nfev, f"{r.fun:.6f}"])

@@ -15,13 +15,17 @@ from jaxms import problems
 
 SUITES = {"the paper's 34": problems.PAPER, "the hard suite": problems.HARD}
 OURS = {"Adaptive": jaxms.Adaptive(), "Multistart": jaxms.Multistart()}
+PADDED = [common.Suite(names) for names in SUITES.values()]
 MAX_CALLS, MAX_SECONDS = 10_000, 1.5
 
 
 def run_ours(name, problem, seed):
+    suite = PADDED[problem.name in problems.HARD]
+    posed = suite.pose(problems.get(problem.name), problem.bounds)
+
     def solve(**options):
         options |= {"method": OURS[name], "max_evals": MAX_CALLS, "progress": False}
-        return jaxms.minimize(problem.fun, problem.bounds, rng=seed, **options)
+        return jaxms.minimize(*posed, rng=seed, **options)
 
     # This also compiles. It counts whole batches, so it is at most a few calls late.
     hit = solve(target=problem.minimum + 1e-4 * max(1, abs(problem.minimum)))
@@ -35,7 +39,8 @@ def run(solver, problem, seed):
     """Calls until it stopped, calls until the first hit or None, and seconds."""
     if solver in OURS:
         return run_ours(solver, problem, seed)
-    outcome = peers.run_peer(solver, problem, seed, MAX_CALLS, MAX_SECONDS)
+    outcome = peers.run_peer(solver, problem, seed, PADDED = [common.Suite(names) for names in SUITES.values()]
+MAX_CALLS, MAX_SECONDS)
     return outcome.calls, outcome.first_hit, outcome.seconds
 
 

@@ -29,7 +29,8 @@ _MOST_TRIES = 16  # probes that screen one swap or exchange
 _CANDIDATES = 64  # that the network scores for each search
 _FIRST_HOP = 0.06  # a variable, as a share of the box
 _FEWEST_SEARCHES = 8
-_PLAIN_SAMPLES = 3000  # before a flat objective is believed to be flat
+# On a plain, sampling goes on until this many samples have left it, or this many have been drawn.
+_INFORMATIVE_SAMPLES, _PLAIN_SAMPLES = 16, 3000
 
 
 class _Counts(NamedTuple):
@@ -37,6 +38,7 @@ class _Counts(NamedTuple):
     each other."""
 
     sampled: Array
+    informative: Array  # samples whose value no other has
     searches: Array
     clock: Array
     distinct: Array  # values that searches have ended at
@@ -127,6 +129,7 @@ class Adaptive(Method):
         elite, is_new, rank = state.elite.with_new(
             Elite(box.to_unit(ends.x), ends.score, ends.slack)
         )
+        samples = state.samples.with_new(probes, feedback.probe_scores, state.fresh)
         ran = (ends.calls > 0).sum() * feedback.plan.is_round  # x0 says little about the box
         clock = old.clock + jnp.minimum(ran, 2 * jnp.sqrt(ran)).astype(jnp.int32)
 
@@ -145,6 +148,7 @@ class Adaptive(Method):
         exhausted = clock - funnel_gain > 40 + 3 * box.free.sum()
         counts = _Counts(
             sampled=old.sampled + state.fresh,
+            informative=old.informative + samples.untied(state.fresh),
             searches=old.searches + ran,
             clock=clock,
             distinct=old.distinct + is_new.sum(),
@@ -153,7 +157,7 @@ class Adaptive(Method):
             last_news=jnp.where(is_new.any(), clock, old.last_news),
         )
         return state._replace(
-            samples=state.samples.with_new(probes, feedback.probe_scores, state.fresh),
+            samples=samples,
             elite=elite._replace(scores=jnp.where(exhausted, jnp.inf, elite.scores)),
             best=best,
             hop=jnp.where(exhausted, _FIRST_HOP, jnp.clip(hop, 1e-7, 0.4)),
@@ -183,8 +187,8 @@ class Adaptive(Method):
         used = samples.used.at[jnp.where(is_sample, chosen[place], size)].set(True, mode="drop")
         tries = _propose(state, source, samples.points[chosen[place]], u, free, mesh)
 
-        begun, lowest = counts.sampled > 0, samples.scores.min()
-        is_plain = ((samples.scores == lowest).sum() > size // 8) & ~(state.best[0] < lowest)
+        begun = counts.sampled > 0
+        is_plain = counts.informative < _INFORMATIVE_SAMPLES
         fresh = jnp.where(is_plain, size, jnp.minimum(3 * is_sample.sum() + 1, size))
         fresh = jnp.where(begun, fresh, max(_FIRST_SAMPLES, 2 * width))
         n_tries = jnp.minimum(9 + free.sum() // 6, _MOST_TRIES).astype(jnp.int32)

@@ -20,6 +20,11 @@ class Samples(NamedTuple):
     def blank(cls, count: int, n: int, dtype: np.dtype) -> "Samples":
         return cls(np.zeros((count, n), dtype), np.full(count, np.inf, dtype), np.ones(count, bool))
 
+    def untied(self, count: Array) -> Array:
+        """How many of the newest `count` have a finite value that no other has."""
+        alone = (self.scores == self.scores[:, None]).sum(axis=1) == 1
+        return (alone & jnp.isfinite(self.scores) & (jnp.arange(len(alone)) < count)).sum()
+
     def with_new(self, points: Array, scores: Array, count: Array) -> "Samples":
         """The first `count` of these take the place of the oldest."""
         size = len(self.scores)

@@ -62,18 +62,22 @@ def network(elite: Elite, u: Array, free: Array, mesh: Mesh | None) -> Array:
 
     # Candidates lie about half as far from a leader as its nearest neighbour does.
     nearest = jnp.where(pairs, between, 1).min(axis=1)[:_LEADERS]
-    spacing = jnp.sqrt(nearest.mean() / free.sum())
-    step = spacing * (0.15 + 0.6 * u[..., 1:2]) * _bell(u[..., 2:]) * free
+    spacing = jnp.mean(nearest, where=present[:_LEADERS])
+    step = jnp.sqrt(spacing / free.sum()) * (0.15 + 0.6 * u[..., 1:2]) * _bell(u[..., 2:]) * free
     candidates = jnp.clip(_pick(elite, u[..., 0], _LEADERS) + step, 0, 1)
 
     def lowest(candidates: Array, model: tuple[Array, ...]) -> Array:
-        centers, weights, width = model
+        centers, weights, width, too_near = model
         squared = squared_distances(candidates.reshape(-1, candidates.shape[2]), centers)
-        scores = (jnp.exp(-squared / width) @ weights).reshape(candidates.shape[:2])
+        # The lowest point of the network is usually the best minimum itself.
+        is_known = (squared < too_near).any(axis=1)
+        scores = jnp.where(is_known, jnp.inf, jnp.exp(-squared / width) @ weights)
+        scores = scores.reshape(candidates.shape[:2])
         return jnp.take_along_axis(candidates, scores.argmin(axis=1)[:, None, None], axis=1)
 
     dealt = deal(candidates, device_count(mesh))
-    chosen = on_each_device(mesh, lowest, dealt, (elite.points, weights, width))
+    model = elite.points, weights, width, jnp.where(present, 0.2 * spacing, 0)
+    chosen = on_each_device(mesh, lowest, dealt, model)
     return collect(replicate(chosen, mesh), len(u))
 
 
