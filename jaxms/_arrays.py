@@ -86,6 +86,11 @@ def ranks(keys: Array) -> Array:
     return ahead.sum(axis=1, dtype=jnp.int32)
 
 
+def golden_sequence(index: Array, dtype: Any) -> Array:
+    """Multiples of the golden ratio modulo 1, of which any run is evenly spread."""
+    return ((index.astype(jnp.uint32) * np.uint32(0x9E3779B9)) >> 9).astype(dtype) / 2**23 + 2**-24
+
+
 def draw(key: Array, dtype: Any, **shapes: tuple[int, ...]) -> tuple[Array, dict[str, Array]]:
     """The next key, and an array of uniform numbers in (0, 1) for each named shape.
 

@@ -26,6 +26,7 @@ from jaxms.local._protocol import DEFAULT_REACH, value_tolerance
 _ELITE = 40
 _FIRST_SAMPLES = 40
 _MOST_TRIES = 16  # probes that screen one swap or exchange
+_BORROWING = 0.4  # the share of swaps that take from another minimum
 _CANDIDATES = 64  # that the network scores for each search
 _FIRST_HOP = 0.06  # a variable, as a share of the box
 _FEWEST_SEARCHES = 8
@@ -56,6 +57,7 @@ class _State(NamedTuple):
     elite: Elite
     best: Array  # score and slack
     hop: Array
+    swept: Array  # how far redraws of one variable have come in their sequence
     record: Array
     counts: Array
     # Of the plan under way:
@@ -118,6 +120,7 @@ class Adaptive(Method):
             elite=Elite.blank(_ELITE, n, dtype),
             best=np.array([np.inf, 0], dtype),
             hop=np.array(_FIRST_HOP, dtype),
+            swept=key[1] % np.uint32(9973),
             record=allocation.blank_record(dtype),
             counts=np.zeros(len(_Counts._fields), np.int32),
             source=np.full(self._width, -1, np.int32),
@@ -185,13 +188,15 @@ class Adaptive(Method):
         source = jnp.where((source == Source.SAMPLE) & ~exists[place], Source.UNIFORM, source)
         is_sample, is_fair = source == Source.SAMPLE, source == Source.UNIFORM
         used = samples.used.at[jnp.where(is_sample, chosen[place], size)].set(True, mode="drop")
+        n_tries = jnp.minimum(9 + free.sum() // 6, _MOST_TRIES).astype(jnp.int32)
+        sweeps = (source == Source.SWAP_ONE) & (u["borrows"][:, 0, 0] >= _BORROWING)
+        u["tries"], swept = sources.sweep(u["tries"], sweeps * n_tries, state.swept, free)
         tries = _propose(state, source, samples.points[chosen[place]], u, free, mesh)
 
         begun = counts.sampled > 0
         is_plain = counts.informative < _INFORMATIVE_SAMPLES
         fresh = jnp.where(is_plain, size, jnp.minimum(3 * is_sample.sum() + 1, size))
         fresh = jnp.where(begun, fresh, max(_FIRST_SAMPLES, 2 * width))
-        n_tries = jnp.minimum(9 + free.sum() // 6, _MOST_TRIES).astype(jnp.int32)
         probes, n_probes, places = _line_up(
             u["samples"], fresh, tries, jnp.where(source >= Source.SWAP_ONE, n_tries, 0)
         )
@@ -209,7 +214,7 @@ class Adaptive(Method):
         done &= ~is_plain | (counts.sampled >= state.effort * _PLAIN_SAMPLES)
         done &= counts.clock >= _FEWEST_SEARCHES
         state = state._replace(
-            key=key, samples=samples._replace(used=used), source=source, fresh=fresh
+            key=key, samples=samples._replace(used=used), swept=swept, source=source, fresh=fresh
         )
         return state, plan, jnp.where(done, Status.CONVERGED, Status.RUNNING)
 
@@ -219,7 +224,7 @@ def _patience(counts: _Counts, n_free: Array) -> Array:
 
     With few variables searches are short, so more of them are worth their calls.
     """
-    most = 15 + 60 / jnp.maximum(n_free, 2) + 1.4 * counts.last_gain
+    most = 17 + 60 / jnp.maximum(n_free, 2) + 1.2 * counts.last_gain
     return jnp.minimum(4.5 * jnp.maximum(counts.distinct, 1) - 0.5, most)
 
 
@@ -254,7 +259,7 @@ def _propose(
             sample[:, None],
             sources.network(elite, u["candidates"], free, mesh),
             sources.hops(centre, length, uniform, free),
-            sources.swaps(elite, block, u["borrows"] < 0.4, u["tries"], free),
+            sources.swaps(elite, block, u["borrows"] < _BORROWING, u["tries"], free),
         ],
         sources.exchanges(elite, u["tries"], free),
     )

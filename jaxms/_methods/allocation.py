@@ -5,7 +5,7 @@ from enum import IntEnum
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._arrays import Array
+from jaxms._arrays import Array, golden_sequence
 
 
 class Source(IntEnum):
@@ -53,7 +53,7 @@ def choose(
     # With many variables a few minima say little about the rest, and local moves pay best.
     weights *= 1 + (np.arange(len(Source)) == Source.HOP) * n_free / 15
     weights = jnp.where(minima >= _MINIMA_NEEDED, weights, 0)
-    # Multiples of the golden ratio keep even a few searches close to these shares.
-    turns = (first + jnp.arange(count)).astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    # Unlike random draws, this keeps even a few searches close to these shares.
+    turns = golden_sequence(first + jnp.arange(count), record.dtype)
     limits = jnp.cumsum(weights) / weights.sum()
-    return (turns.astype(record.dtype)[:, None] / 2.0**32 > limits[:-1]).sum(axis=1)
+    return (turns[:, None] > limits[:-1]).sum(axis=1)

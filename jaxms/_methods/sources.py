@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxms._arrays import Array, lowest_first
+from jaxms._arrays import Array, golden_sequence, lowest_first, running_total
 from jaxms._constraint import infeasible_floor
 from jaxms._mesh import collect, deal, device_count, on_each_device, replicate
 from jaxms._methods.memory import Elite, Samples
@@ -117,6 +117,20 @@ def swaps(elite: Elite, size: Array, borrows: Array, u: Array, free: Array) -> A
     differs = (chosen & (jnp.abs(donor - best) > 0.02)).any(axis=2, keepdims=True)
     redrawn = (best + 0.025 + 0.95 * u[..., 2:]) % 1
     return jnp.where(chosen, jnp.where(borrows & differs, donor, redrawn), best)
+
+
+def sweep(u: Array, counts: Array, done: Array, free: Array) -> tuple[Array, Array]:
+    """`u` for `swaps`, with an even sequence for each search that has a count; and its new place.
+
+    The variables take turns, and each steps on by the golden ratio. Random redraws would leave
+    gaps in which a better well can hide for long.
+    """
+    stop = done + running_total(counts).astype(jnp.uint32)
+    number = (stop - counts.astype(jnp.uint32))[:, None] + jnp.arange(u.shape[1], dtype=jnp.uint32)
+    turn, variable = jnp.divmod(number[..., None], jnp.maximum(free.sum(), 1).astype(jnp.uint32))
+    which = (variable.astype(u.dtype) + 0.5) / free.sum()
+    even = jnp.where(jnp.arange(u.shape[2]) == 0, which, golden_sequence(turn, u.dtype))
+    return jnp.where(counts[:, None, None] > 0, even, u), stop[-1]
 
 
 def exchanges(elite: Elite, u: Array, free: Array) -> Array:
