@@ -108,7 +108,7 @@ def widths(seeds):
 
 
 def cluster(seeds):
-    problem, cap, rows = problems.potential(38), 400_000, []
+    problem, cap, rows = problems.potential(38), 300_000, []
     options = {"method": jaxms.Adaptive(math.inf), "target": -173.9284, "max_evals": cap}
     for seed, r in enumerate(common.minimize_seeds(None, problem.name, min(seeds, 10), **options)):
         rows.append([seed, r.success, r.nfev, f"{r.fun:.6f}"])

@@ -66,11 +66,15 @@ def cast_like(tree: T, model: T) -> T:
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, model)
 
 
-def run_if(condition: Array, change: Callable[[T], T], state: T) -> T:
-    """Like `lax.cond`, but under `vmap` it costs nothing when no member needs the change."""
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition, state)
-    )[1]
+def run_if(condition: Array, compute: Callable[..., T], otherwise: T, *operands: Any) -> T:
+    """`compute(*operands)` or `otherwise`. Unlike `lax.cond`, under `vmap` it costs nothing when no
+    member needs it."""
+
+    def body(carry: tuple[Array, T]) -> tuple[Any, T]:
+        # Work that does not depend on the carry would be hoisted out of the loop, and always run.
+        return False, compute(*(jnp.where(carry[0], operand, 0) for operand in operands))
+
+    return lax.while_loop(lambda carry: carry[0], body, (condition, otherwise))[1]
 
 
 def lowest_in_order(keys: Array, count: int) -> Array:

@@ -69,7 +69,7 @@ class Multistart(Method):
         plan, ends, model = feedback.plan, feedback.ends, state.model
         if self.sampler._training_size():
             data = state.key, box.to_unit(plan.probes), feedback.probe_scores
-            model = run_if(plan.n_probes > 0, lambda _: self.sampler._train(*data), model)
+            model = run_if(plan.n_probes > 0, self.sampler._train, model, *data)
         winner = jnp.argmin(ends.score)
         best = jnp.minimum(ends.score[winner], state.best)
         slack = jnp.where(best < state.best, ends.slack[winner], state.slack)
@@ -87,8 +87,9 @@ class Multistart(Method):
         plan = plan._replace(
             probes=run_if(
                 ~state.trained,
-                lambda _: box.from_unit(self.sampler._training_points(state.key, free)),
+                lambda key: box.from_unit(self.sampler._training_points(key, free)),
                 plan.probes + box.lower,
+                state.key,
             ),
             n_probes=jnp.where(state.trained, 0, sizes.probes),
             jobs=plan.jobs._replace(starts=box.from_unit(starts), count=count),
