@@ -39,8 +39,7 @@ def run(solver, problem, seed):
     """Calls until it stopped, calls until the first hit or None, and seconds."""
     if solver in OURS:
         return run_ours(solver, problem, seed)
-    outcome = peers.run_peer(solver, problem, seed, PADDED = [common.Suite(names) for names in SUITES.values()]
-MAX_CALLS, MAX_SECONDS)
+    outcome = peers.run_peer(solver, problem, seed, MAX_CALLS, MAX_SECONDS)
     return outcome.calls, outcome.first_hit, outcome.seconds
 
 

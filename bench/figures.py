@@ -38,7 +38,7 @@ def rounds():
 
 
 def times():
-    sizes, rows = (2, 4, 8, 16, 32), []
+    sizes, rows = (2, 8, 32), []
     for problem in map(problems.sinu, sizes):
         call = problem.fun, problem.bounds
 
@@ -47,9 +47,9 @@ def times():
             return common.best_seconds(lambda: jaxms.minimize(*call, method=method))[0]
 
         # All that the sampler does in that run: its samples, one fit, and 20 rounds of candidates.
-        whole = samplers.RBF(n_candidates=20 * 200)
+        whole = samplers.RBF(n_candidates=20 * 200, training="two_phase")
         sampling = common.best_seconds(lambda: jaxms.sample(*call, sampler=whole))[0]  # noqa: B023
-        rows.append([run(samplers.Uniform()), run(samplers.RBF()), sampling])
+        rows.append([run(samplers.Uniform()), run(samplers.RBF(training="two_phase")), sampling])
     uniform, network, sampling = 1e3 * np.transpose(rows)
     figure, (first, second) = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     first.plot(sizes, uniform, "o-", label="uniform")
@@ -68,7 +68,7 @@ def network():
     grid = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)
     samples = np.random.default_rng(0).uniform(size=(500, 2))
     values = jax.vmap(lambda unit: problem.fun(low + unit * (high - low)))
-    fitted = rbf.fit(samples, values(samples))
+    fitted = rbf.fit(samples, values(samples), training="two_phase")
     candidates = np.random.default_rng(1).uniform(size=(200, 2))
     starts = low + candidates[np.argsort(rbf.predict(fitted, candidates))[:20]] * (high - low)
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.8), layout="constrained")

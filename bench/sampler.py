@@ -1,5 +1,7 @@
 """The paper's future work: better training, training in parallel, and seeding another optimiser."""
 
+import functools
+
 import jax
 import numpy as np
 from scipy import optimize, stats
@@ -37,7 +39,7 @@ def training(seeds):
         method = paper.method_for("as-run", "rbf500/20", width=width, training=kind)
         label = "as-run rbf500/20" + ("" if (width, kind) == NETWORKS[0] else f" {width} {kind}")
         cells = paper.run_cells({label: method}, problems.PAPER, seeds)[label]
-        error = _held_out_error(3, width=width, training=kind)
+        error = _held_out_error(1, width=width, training=kind)
         rows.append([width, kind, *error, *paper.summary(*cells, seeds)])
     header = ["width", "training", "held-out error", "ms a fit", "calls", "success"]
     common.table("training", header, rows)
@@ -53,10 +55,11 @@ def score_a_million():
 def parallel(_):
     x = np.random.default_rng(0).uniform(size=(256, 500, 4))
     y = np.sin(5 * x).sum(axis=2)
-    batch = jax.jit(jax.vmap(rbf.fit))
+    fit = functools.partial(rbf.fit, training="two_phase")
+    batch = jax.jit(jax.vmap(fit))
     rows = [
         ["256 fits under vmap", common.best_seconds(lambda: batch(x, y))[0], ""],
-        ["256 fits in a loop", common.best_seconds(lambda: list(map(rbf.fit, x, y)))[0], ""],
+        ["256 fits in a loop", common.best_seconds(lambda: list(map(fit, x, y)))[0], ""],
         ["a million candidates", *common.in_new_process("bench.sampler", "score_a_million()")],
     ]
     common.table("parallel", ["job", "seconds", "peak GB"], rows)
@@ -89,7 +92,7 @@ def seeding(seeds):
     rows, own = [], None
     for label, sampler in starts.items():
         best = np.array(
-            [[_evolve(p, s, sampler, 1500) for s in range(min(seeds, 10))] for p in suite]
+            [[_evolve(p, s, sampler, 1500) for s in range(min(seeds, 5))] for p in suite]
         )
         own = best if own is None else own
         solved = [problem.solved(values) for problem, values in zip(suite, best, strict=True)]

@@ -134,7 +134,7 @@ class RBF(_Sampler):
     n_centers: int = 10
     n_candidates: int | None = None
     width: str = field(default="shared", kw_only=True)
-    training: str = field(default="two_phase", kw_only=True)
+    training: str = field(default="gradient", kw_only=True)
 
     def __post_init__(self) -> None:
         freeze_counts(self, "n_train", "n_centers", optional=("n_candidates",))

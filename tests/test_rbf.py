@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from jaxms import rbf
 from jaxms.rbf._fit import TRAININGS
 from jaxms.rbf._network import squared_distances
 
+two_phase = functools.partial(rbf.fit, training="two_phase")
 # Most tests share these sizes, and so one compilation.
 M, N, K = 120, 3, 6
 
@@ -69,7 +72,7 @@ def test_cluster_widths_match_a_plain_rewrite():
 def check_against_a_plain_rewrite(dtype, width):
     x, y = data(dtype)
     y[0], y[1], x[2, 0], x[3, 1] = np.nan, -np.inf, np.nan, np.inf
-    network = rbf.fit(x, y, K, width=width)
+    network = two_phase(x, y, K, width=width)
     assert all(field.dtype == dtype for field in network)
     x, y = x[4:], y[4:]
     distances = cdist(x, network.centers)
@@ -85,7 +88,7 @@ def check_against_a_plain_rewrite(dtype, width):
 
 
 def test_predict_matches_the_formula_across_chunks():
-    network = rbf.fit(*data(), K)
+    network = two_phase(*data(), K)
     x = np.random.default_rng(1).uniform(-2, 2, (250_001, N))
     expected = plain_predict(network, x)
     np.testing.assert_allclose(rbf.predict(network, x), expected, atol=1e-11)
@@ -109,7 +112,7 @@ def test_refinement_lowers_the_error(precision, training):
         x, y = data(precision, seed)
         refined = rbf.fit(x, y, K, rng=seed, training=training)
         assert all(field.dtype == precision for field in refined)
-        assert error(refined, x, y) < 0.7 * error(rbf.fit(x, y, K, rng=seed), x, y)
+        assert error(refined, x, y) < 0.7 * error(two_phase(x, y, K, rng=seed), x, y)
 
 
 @pytest.mark.parametrize(
@@ -140,17 +143,17 @@ def test_degenerate_data_does_no_harm(options):
 @pytest.mark.parametrize("scale", [1e-12, 1e12, 1e30])
 def test_the_scale_of_y_does_not_matter(scale):
     x, y = data("float32")
-    expected = plain_predict(rbf.fit(x, y, K), x)
-    found = plain_predict(rbf.fit(x, y * scale, K), x) / scale
+    expected = plain_predict(two_phase(x, y, K), x)
+    found = plain_predict(two_phase(x, y * scale, K), x) / scale
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 def test_vmap_fits_each_network_by_itself():
     x, y = map(np.stack, zip(*(data(seed=seed) for seed in range(3)), strict=True))
     y[1] = np.nan
-    networks = jax.vmap(lambda x, y, rng: rbf.fit(x, y, K, rng=rng))(x, y, np.arange(3))
+    networks = jax.vmap(lambda x, y, rng: two_phase(x, y, K, rng=rng))(x, y, np.arange(3))
     for seed, found in enumerate(jax.vmap(rbf.predict)(networks, x)):
-        alone = rbf.fit(x[seed], y[seed], K, rng=seed)
+        alone = two_phase(x[seed], y[seed], K, rng=seed)
         np.testing.assert_allclose(found, plain_predict(alone, x[seed]), atol=1e-9)
 
 

@@ -42,7 +42,7 @@ def fit(
     *,
     rng: Any = 0,
     width: str = "shared",
-    training: str = "two_phase",
+    training: str = "gradient",
 ) -> Network:
     """Fit y(x) = sum_j w_j exp(-|x - c_j|^2 / s_j^2) by least squares.
 
@@ -59,7 +59,7 @@ def fit(
             "cluster": s_j^2 is the mean over C_j of |x - c_j|^2. A cluster with no extent takes
             the mean of the others.
         training: "two_phase" takes the centres from k-means and the weights from the
-            pseudo-inverse of the design matrix. "gradient" goes on to refine the centres and
+            pseudo-inverse of the design matrix. "gradient", the default, goes on to refine the centres and
             widths with Adam, and "genetic" with a genetic algorithm. Neither has a larger
             training error than "two_phase", to rounding.
 
