@@ -116,7 +116,12 @@ def test_refinement_lowers_the_error(precision, training):
 
 
 @pytest.mark.parametrize(
-    "options", [{"width": "cluster"}, *({"training": training} for training in TRAININGS)], ids=str
+    "options",
+    [
+        {"width": "cluster", "training": "two_phase"},
+        *({"training": training} for training in TRAININGS),
+    ],
+    ids=str,
 )
 def test_degenerate_data_does_no_harm(options):
     x, y = data("float32")

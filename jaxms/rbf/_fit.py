@@ -59,9 +59,9 @@ def fit(
             "cluster": s_j^2 is the mean over C_j of |x - c_j|^2. A cluster with no extent takes
             the mean of the others.
         training: "two_phase" takes the centres from k-means and the weights from the
-            pseudo-inverse of the design matrix. "gradient", the default, goes on to refine the centres and
-            widths with Adam, and "genetic" with a genetic algorithm. Neither has a larger
-            training error than "two_phase", to rounding.
+            pseudo-inverse of the design matrix. "gradient", the default, goes on to refine the
+            centres and widths with Adam, and "genetic" with a genetic algorithm. Neither has a
+            larger training error than "two_phase", to rounding.
 
     Example:
         >>> x = jnp.linspace(0.0, 3.0, 50)[:, None]
