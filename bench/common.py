@@ -108,7 +108,7 @@ class Journal:
         row = dict(zip(self.fields, map(str, values), strict=True))
         self.rows[tuple(row[k] for k in self.key)] = row
         with self.path.open("a", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerow(values)
+            csv.writer(file, lineterminator="\n").writerow(row.values())
 
 
 class Suite:

@@ -14,7 +14,10 @@ from bench import common, peers
 from jaxms import problems
 
 SUITES = {"the paper's 34": problems.PAPER, "the hard suite": problems.HARD}
-OURS = {"Adaptive": jaxms.Adaptive(), "Multistart": jaxms.Multistart()}
+OURS = {
+    "Adaptive": jaxms.Adaptive(),
+    "Multistart": jaxms.Multistart(jaxms.samplers.RBF(training="two_phase")),
+}
 PADDED = [common.Suite(names) for names in SUITES.values()]
 MAX_CALLS, MAX_SECONDS = 10_000, 1.5
 

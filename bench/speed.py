@@ -28,7 +28,7 @@ def with_means(rows, first=1):
     return [*rows, ["geometric mean", *[""] * (first - 1), *map(geometric_mean, columns)]]
 
 
-def searches():
+def searches(most_starts):
     peer_seconds = {}
     for count in (1024, 16_384):
         rows = []
@@ -36,7 +36,7 @@ def searches():
             ours = best_seconds(searcher(problem, count))[0]
             rows.append([problem.name, 1e3 * ours])
             for name, (make, most) in local_peers.PEERS.items():
-                starts = starts_for(problem, min(count, most))
+                starts = starts_for(problem, min(count, most, most_starts))
                 key = problem.name, name, len(starts)
                 if key not in peer_seconds:
                     peer_seconds[key] = _steady_seconds(make(problem), starts)
@@ -69,7 +69,7 @@ def floor():
             return jax.lax.fori_loop(0, steps, step, (x, jnp.zeros(x.shape[1])))
 
         runs, least = search(), np.inf
-        for width in (8, 32, 256, 4096):
+        for width in (8, 64, 1024):
             x, steps = starts_for(problem, width).T, 2**17 // width
             least = min(least, best_seconds(functools.partial(bare, x, steps), 0.1)[0] / 2**17)
         calls, ours = runs.nfev.sum(), best_seconds(search)[0] / runs.nfev.sum()
@@ -107,7 +107,6 @@ def calls():
 
 
 def whole():
-    common.keep_compiled_code()
     seconds, solved = np.zeros(2), []
     for name in problems.PAPER:
         for seed in range(3):
@@ -141,7 +140,7 @@ def first_calls(name):
 
 def first():
     rows = []
-    for name in SIX:
+    for name in SIX[::2]:
         theirs, *ours, _ = common.in_new_process("bench.speed", f"first_calls({name!r})")
         rows.append([name, theirs, *(seconds / theirs for seconds in ours)])
     header = ["problem", "optimistix s", "minimize", "minimize, shape seen before", "local_search"]
@@ -184,7 +183,7 @@ def scale():
 
 def crossover():
     rows = []
-    for n in (16, 32, 64, 128, 256):
+    for n in (32, 128, 256):
         random = np.random.default_rng(n)
         matrix = np.linalg.qr(random.normal(size=(n, n)))[0] * np.logspace(0, 1.5, n)
         fun = functools.partial(lambda m, x: jnp.sum(jnp.log(jnp.cosh(m @ (x - 0.3)))), matrix)
@@ -214,5 +213,9 @@ PARTS = (searches, floor, calls, whole, first, scale, crossover, devices)
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}
-    for name in common.parser(__doc__, parts=parts).parse_args().only:
+    flags = common.parser(__doc__, parts=parts)
+    flags.add_argument("--peer-starts", type=int, default=16_384, help="time peers on no more")
+    flags = flags.parse_args()
+    parts["searches"] = functools.partial(searches, flags.peer_starts)
+    for name in flags.only:
         parts[name]()
