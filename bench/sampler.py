@@ -39,7 +39,7 @@ def training(seeds):
         method = paper.method_for("as-run", "rbf500/20", width=width, training=kind)
         label = "as-run rbf500/20" + ("" if (width, kind) == NETWORKS[0] else f" {width} {kind}")
         cells = paper.run_cells({label: method}, problems.PAPER, seeds)[label]
-        error = _held_out_error(1, width=width, training=kind)
+        error = _held_out_error(3, width=width, training=kind)
         rows.append([width, kind, *error, *paper.summary(*cells, seeds)])
     header = ["width", "training", "held-out error", "ms a fit", "calls", "success"]
     common.table("training", header, rows)
@@ -86,13 +86,13 @@ def seeding(seeds):
     suite = [problem for problem in map(problems.get, problems.PAPER) if problem.n <= 10]
     starts = {
         "SciPy's own": None,
-        "RBF": samplers.RBF(200),
+        "RBF": samplers.RBF(200, training="two_phase"),
         "best of samples": samplers.BestOfSamples(200),
     }
     rows, own = [], None
     for label, sampler in starts.items():
         best = np.array(
-            [[_evolve(p, s, sampler, 1500) for s in range(min(seeds, 5))] for p in suite]
+            [[_evolve(p, s, sampler, 1500) for s in range(min(seeds, 10))] for p in suite]
         )
         own = best if own is None else own
         solved = [problem.solved(values) for problem, values in zip(suite, best, strict=True)]

@@ -48,7 +48,8 @@ def test_a_black_box_resumes_and_a_finished_run_calls_nothing(path):
 
 
 LONG_RUN = """
-import math, sys, jax, jaxms, zoo
+import math, signal, sys, jax, jaxms, zoo
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 jax.config.update("jax_enable_x64", True)
 jaxms._run.host._SAVE_INTERVAL = 0.0  # so that kills also land in the middle of a write
 options = dict(method=jaxms.Adaptive(math.inf), max_evals=20_000, checkpoint=sys.argv[1])
