@@ -171,7 +171,7 @@ def _solve(
     instance_of("method", method, Method, "jaxms.Adaptive() or jaxms.Multistart()")
     method = method._for_device(on_cpu(problem.mesh), device_count(problem.mesh))
     setup = _set_up(problem, method, capacity, len(starts))
-    method_state = method._init(key, layout.size, problem.dtype)
+    method_state = method._init(namespace(key).asarray(key), layout.size, problem.dtype)
 
     is_limited = max_evals is not None or math.isfinite(controls.max_time)
     if is_limited:
