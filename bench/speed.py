@@ -161,7 +161,7 @@ def many_variables():
 
     problem = problems.Problem("chain", fun, ((-2, 2),) * 2000)
     ours, theirs = searcher(problem, 256), local_peers.scipy_lbfgsb(problem)
-    ours()
+    # One run takes long enough for its compilation not to matter.
     print(common.seconds(ours), 32 * _steady_seconds(theirs, starts_for(problem, 8)))
 
 
