@@ -2,14 +2,14 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxms
 from bench import common
 from jaxms import problems
-from jaxms._methods.allocation import Source
+from jaxms._base.compat import enable_x64
+from jaxms._methods.adaptive.allocation import Source
 
 HARD = common.Suite(problems.HARD)
 
@@ -45,7 +45,7 @@ def suites(seeds):
         rows.append([label, common.rate(solved), *costs, worst])
 
     add("the paper's 34", problems.PAPER)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         add("the same, float32", problems.PAPER, suite=common.Suite(problems.PAPER), tolerance=1e-3)
     for half, names in (("tuning", problems.HARD_TUNING), ("held out", problems.HARD_HELD_OUT)):
         for effort in (1, 3):

@@ -4,18 +4,18 @@ import importlib
 from typing import Any
 
 from jaxms import local, rbf, samplers, stopping
-from jaxms._bounds import Bounds
-from jaxms._constraint import Constraint
-from jaxms._local_search import local_search
-from jaxms._methods.adaptive import Adaptive
-from jaxms._methods.multistart import Multistart
-from jaxms._minimize import least_squares, minimize
+from jaxms._api.local_search import local_search
+from jaxms._api.minimize import least_squares, minimize
+from jaxms._api.sample import sample
+from jaxms._base.status import SearchStatus, Status
+from jaxms._engine.record import Capacity
+from jaxms._methods.adaptive.method import Adaptive
+from jaxms._methods.multistart.method import Multistart
 from jaxms._objective.blackbox import blackbox
-from jaxms._results.files import load
+from jaxms._results.loading import load
 from jaxms._results.types import History, Result, Runs
-from jaxms._run.ledger import Capacity
-from jaxms._sample import sample
-from jaxms._status import SearchStatus, Status
+from jaxms._space.bounds import Bounds
+from jaxms._space.constraints import Constraint
 
 __version__ = "0.1.0"
 

@@ -7,13 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxms._bounds import Bounds, read_bounds
-from jaxms._minimize import least_squares, minimize
-from jaxms._problem import read_problem
+from jaxms._api.minimize import least_squares, minimize
+from jaxms._api.problem import read_problem
+from jaxms._base.status import SearchStatus, Status
 from jaxms._results.types import Result, Runs
-from jaxms._sample import scores_at
-from jaxms._space import flatten
-from jaxms._status import SearchStatus, Status
+from jaxms._space.bounds import Bounds, read_bounds
+from jaxms._space.layout import flatten
 from jaxms.local import LBFGS
 
 try:
@@ -105,15 +104,17 @@ def landscape(
     """
     _refuse_batch(result.fun)
     problem = read_problem(fun, result.bounds, args, (), LBFGS(), None, result.stderr is not None)
-    space, names = problem.inputs.space, problem.layout.names()
+    space, names = problem.backend.inputs.space, problem.layout.names()
     pair = [_place(variable, names) for variable in variables]
     if len(pair) != 2 or pair[0] == pair[1] or not space.box.width[pair].all():
         raise ValueError(f"variables must be two different ones, not fixed; got {variables!r}.")
-    best = flatten(result.x, problem.dtype)
+    best = flatten(result.x, problem.backend.dtype)
     grid = np.tile(space.to_search(best), (resolution, resolution, 1))
     steps = np.linspace(space.box.lower[pair], space.box.upper[pair], resolution)
     grid[..., pair[0]], grid[..., pair[1]] = steps[None, :, 0], steps[:, None, 1]
-    values = np.asarray(scores_at(problem, grid.reshape(-1, len(names)))).reshape(grid.shape[:2])
+    values = np.asarray(problem.backend.scores(grid.reshape(-1, len(names)))).reshape(
+        grid.shape[:2]
+    )
 
     ax, finite = _axes(ax), np.isfinite(values)
     if finite.any():

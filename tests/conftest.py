@@ -4,6 +4,10 @@ import os
 import jax
 import pytest
 
+from jaxms._base.compat import compile_events, enable_x64
+
+TESTS = os.path.dirname(__file__)
+
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Subprocesses read the variable.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -18,13 +22,14 @@ def _share_compiled_code(tmp_path_factory):
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     jax.config.update("jax_compilation_cache_dir", folder)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [TESTS, os.getenv("PYTHONPATH")]))
     os.environ["MPLBACKEND"] = "agg"
 
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Run a test in both of JAX's default precisions."""
-    with jax.enable_x64(request.param == "float64"):
+    with enable_x64(request.param == "float64"):
         yield request.param
 
 
@@ -35,15 +40,10 @@ def compilations():
     @contextlib.contextmanager
     def watch():
         names = []
-
-        def note(event, duration, **details):
-            if event.endswith("jaxpr_to_mlir_module_duration"):
-                names.append(details.get("fun_name"))
-
-        jax.monitoring.register_event_duration_secs_listener(note)
-        try:
-            yield names
-        finally:
-            jax.monitoring.unregister_event_duration_listener(note)
+        with compile_events() as events:
+            try:
+                yield names
+            finally:
+                names += [name for event, *_, name in events if "jaxpr_to_mlir" in event]
 
     return watch

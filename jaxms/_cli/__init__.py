@@ -8,7 +8,7 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import jax
 
 import jaxms
 from jaxms import problems
+from jaxms._base.compat import compile_events
 from jaxms._cli import options, report
 
 
@@ -73,13 +74,14 @@ def _solve(flags: argparse.Namespace, users_file: Path | None) -> int:
         passed = ("rng", "max_evals", "max_time", "target", "checkpoint")
         given = {name: getattr(flags, name) for name in passed}
         started = time.time()
-        with _compile_spans() as spans:
+        with compile_events() as events:
             try:
                 result = solve(fun, bounds, x0=x0, method=method, constraints=constraints, **given)
             except KeyboardInterrupt as interrupt:
                 if "result" not in vars(interrupt):
                     raise
                 result = vars(interrupt)["result"]
+        spans = [(start, end) for _, start, end, _ in events]
         facts = report.facts(result, minimum, _covered(spans), time.time() - started)
     print(report.as_json(facts) if flags.json else report.as_text(facts), flush=True)
 
@@ -136,22 +138,6 @@ def _keep_compiled_code() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
-@contextlib.contextmanager
-def _compile_spans() -> Iterator[list[tuple[float, float]]]:
-    """When JAX was tracing, lowering or compiling."""
-    spans: list[tuple[float, float]] = []
-
-    def note(event: str, start_time: float, end_time: float, **kwargs: Any) -> None:
-        if "/compile/" in event:
-            spans.append((start_time, end_time))
-
-    jax.monitoring.register_event_time_span_listener(note)
-    try:
-        yield spans
-    finally:
-        jax.monitoring.unregister_event_time_span_listener(note)
 
 
 def _covered(spans: list[tuple[float, float]]) -> float:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxms._checks import is_traced
+from jaxms._base.checks import is_traced
 from jaxms._objective.evaluation import real_output
-from jaxms._space import Layout, flatten
+from jaxms._space.layout import Layout, flatten
 
 
 @dataclass(frozen=True, eq=False)

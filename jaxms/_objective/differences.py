@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxms._arrays import by_precision
-from jaxms._space import Box
+from jaxms._base.arrays import by_precision
+from jaxms._space.box import Box
 
 
 class Stencil(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxms._arrays import Array, by_precision, namespace
-from jaxms._constraint import Limits
-from jaxms._space import Space
+from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._space.box import Space
+from jaxms._space.constraints import Limits
 
 
 class Inputs(NamedTuple):

@@ -8,17 +8,28 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxms._arrays import by_precision
-from jaxms._constraint import score_points
+from jaxms._base.arrays import Array, by_precision
+from jaxms._base.packed import Packed, number, vector
 from jaxms._objective.blackbox import BlackBox, Caller, is_blackbox
 from jaxms._objective.differences import stencil
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, compress, exact_accuracy
 from jaxms._objective.program import Program, trace
-from jaxms._space import Layout, Space
+from jaxms._space.box import Space
+from jaxms._space.constraints import Ratings, score_points
+from jaxms._space.layout import Layout
 
 
 class OutOfTime(Exception):
     """The deadline passed within a batch."""
+
+
+class RatedPoint(Packed):
+    """Checkpoints store this row, so its order is fixed."""
+
+    x: Array = vector()
+    value: Array = number()
+    violation: Array = number()
+    score: Array = number()
 
 
 class _Point(NamedTuple):
@@ -26,7 +37,7 @@ class _Point(NamedTuple):
 
     outputs: np.ndarray
     jacobian: np.ndarray | None
-    rating: np.ndarray  # value, violation and score
+    rating: Ratings
 
 
 class HostObjective:
@@ -65,6 +76,10 @@ class HostObjective:
         self.memory: dict[str, np.ndarray] = {}
 
     @property
+    def best(self) -> RatedPoint | None:
+        return RatedPoint(self.memory["best"]) if "best" in self.memory else None
+
+    @property
     def output_layout(self) -> Layout | None:
         return self._callers[0].output_layout
 
@@ -76,13 +91,13 @@ class HostObjective:
         cut = len(outputs) - self._n_constraints
         return outputs[:cut], outputs[cut:]
 
-    def _rate(self, inputs: Inputs, outputs: np.ndarray) -> np.ndarray:
+    def _rate(self, inputs: Inputs, outputs: np.ndarray) -> Ratings:
         own, constraints = self._split(outputs)
         dtype = inputs.space.lower.dtype
         with np.errstate(all="ignore"):
             value = np.asarray(own @ own if self.squares else own[0], dtype)
             score, violation = score_points(value, constraints.astype(dtype), inputs.limits)
-        return np.array([value, violation, score], dtype)
+        return Ratings(np.array([value, violation, score], dtype))
 
     def _call(self, inputs: Inputs, points: np.ndarray, derivative: bool) -> list[_Point]:
         found: list[_Point] = []
@@ -99,14 +114,13 @@ class HostObjective:
             joined = np.concatenate(outputs)
             rating = self._rate(inputs, joined)
             found.append(_Point(joined, np.vstack(jacobians) if derivative else None, rating))
-            if not self.memory or rating[2] < self.memory["best"][-1]:
-                self.memory["best"] = np.concatenate([point, rating])
+            if self.best is None or rating.score < self.best.score:
+                self.memory["best"] = np.concatenate([point, rating.data])
                 self.memory["outputs"] = found[-1].outputs
         return found
 
-    def probe(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
-        """Rows of value, violation and score."""
-        return np.array([point.rating for point in self._call(inputs, points, False)])
+    def probe(self, inputs: Inputs, points: np.ndarray) -> Ratings:
+        return Ratings(np.array([point.rating.data for point in self._call(inputs, points, False)]))
 
     def cost(self, inputs: Inputs, precise: np.ndarray) -> np.ndarray:
         """The most calls that `evaluate` makes for each point."""
@@ -119,7 +133,7 @@ class HostObjective:
         space, found = inputs.space, self._call(inputs, points, not self.differenced)
         costs = np.ones(len(points), np.int32)
         if self.differenced:
-            values = np.array([point.rating[0] for point in found])
+            values = np.array([point.rating.value for point in found])
             wanted = np.flatnonzero(np.isfinite(values) & ~(values > ceiling))
             with np.errstate(all="ignore"):
                 stencils = [stencil(points[i], space.box, precise[i]) for i in wanted]
@@ -139,7 +153,7 @@ class HostObjective:
             return [self._digest(inputs, *pair) for pair in zip(points, found, strict=True)], costs
 
     def _digest(self, inputs: Inputs, point: np.ndarray, found: _Point) -> Evaluation:
-        (value, _, score), jacobian = found.rating, found.jacobian
+        value, score, jacobian = found.rating.value, found.rating.score, found.jacobian
         if jacobian is None:
             jacobian = np.zeros((len(found.outputs), len(point)))
         elif self.squares and score < self.memory.get("jacobian_score", np.inf):
@@ -157,7 +171,7 @@ class HostObjective:
         box, outputs = inputs.space.box, self.memory["outputs"]
         dtype, jacobian = box.lower.dtype, np.full((len(outputs), len(box.lower)), np.nan)
         if "jacobian" in self.memory:
-            distance = np.abs(self.memory["jacobian_at"] - self.memory["best"][:-3])
+            distance = np.abs(self.memory["jacobian_at"] - RatedPoint(self.memory["best"]).x)
             if (distance <= by_precision(dtype, 5e-3, 1e-5) * box.width).all():
                 jacobian = self.memory["jacobian"]
         (own, constraints), (slopes, normals) = self._split(outputs), self._split(jacobian)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxms._arrays import Array, by_precision, own_numerics
-from jaxms._constraint import Limits
+from jaxms._base.arrays import Array, by_precision, own_numerics
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.program import Program, first_that_works, forward
 from jaxms._objective.rewrite import for_forward_mode
+from jaxms._space.constraints import Limits
 
 
 def with_derivatives(

@@ -8,10 +8,9 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import subjaxprs
 
-from jaxms._arrays import Array, own_numerics
-from jaxms._checks import is_traced
+from jaxms._base.arrays import Array, own_numerics
+from jaxms._base.checks import is_traced
 from jaxms._objective.evaluation import (
     Evaluation,
     Inputs,
@@ -20,8 +19,8 @@ from jaxms._objective.evaluation import (
     exact_accuracy,
     real_output,
 )
-from jaxms._objective.rewrite import for_forward_mode, with_waves_stored
-from jaxms._space import Layout, flatten
+from jaxms._objective.rewrite import for_forward_mode, inner_jaxprs, with_waves_stored
+from jaxms._space.layout import Layout, flatten
 
 _TRACING_ERRORS = (
     jax.errors.ConcretizationTypeError,
@@ -95,7 +94,8 @@ class Program:
         """`value` for rows of points in search coordinates."""
         return jax.vmap(lambda x: self.value(x, inputs.operands))(inputs.space.to_user(points))
 
-    def evaluate_one(self, inputs: Inputs, point: Array) -> Evaluation:
+    def evaluate(self, inputs: Inputs, point: Array) -> Evaluation:
+        """Values and derivatives at one point, in search coordinates."""
         space, traced = inputs.space, self._derivative
         x = space.to_user(point)
         output, derivative, constraints, normals = jax.core.eval_jaxpr(
@@ -108,10 +108,6 @@ class Program:
         # An infinite slope, as of sqrt on its bound, must not spoil the other columns.
         factor = compress(output, jnp.where(jnp.isfinite(gradient), derivative, 0))
         return Evaluation(jnp.sum(output**2), gradient, factor, constraints, normals)
-
-    def evaluate(self, inputs: Inputs, points: Array) -> Evaluation:
-        """Values and derivatives for points along the last axis, in search coordinates."""
-        return jax.vmap(self.evaluate_one, (None, -1), -1)(inputs, points)
 
     def linearize(self, x: Array, operands: Sequence[Array]) -> Linearization:
         residuals, constraints = self.outputs(x, operands)
@@ -184,15 +180,14 @@ def _bytes_per_point(jaxpr: Any) -> int:
 def _bytes_made(equation: Any) -> int:
     kinds = [variable.aval for variable in equation.outvars if hasattr(variable.aval, "shape")]
     total = sum(math.prod(kind.shape) * kind.dtype.itemsize for kind in kinds)
-    for parameter in equation.params.values():
-        for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-            total += sum(map(_bytes_made, getattr(inner, "eqns", ())))
-    return total
+    return total + sum(_bytes_made(e) for inner in inner_jaxprs(equation) for e in inner.eqns)
 
 
 def _calls_back(jaxpr: Any) -> bool:
     is_callback = any("callback" in equation.primitive.name for equation in jaxpr.eqns)
-    return is_callback or any(map(_calls_back, subjaxprs(jaxpr)))
+    return is_callback or any(
+        map(_calls_back, (inner for e in jaxpr.eqns for inner in inner_jaxprs(e)))
+    )
 
 
 class _Identity:

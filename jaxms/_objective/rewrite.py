@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, primitives
 
-from jaxms._arrays import Array, once
+from jaxms._base.arrays import Array, materialize
 
 _WAVES = (primitives.sin_p, primitives.cos_p)
 # These have an infinite slope somewhere that their value is finite.
@@ -21,6 +21,12 @@ _STEEP = (
     primitives.acos_p,
     primitives.acosh_p,
 )
+
+
+def inner_jaxprs(equation: JaxprEqn) -> list[Any]:
+    """The bodies of a call, a loop or a branch."""
+    items = (i for p in equation.params.values() for i in (p if isinstance(p, tuple) else (p,)))
+    return [item for item in items if hasattr(item, "eqns")]
 
 
 def with_waves_stored(traced: ClosedJaxpr) -> ClosedJaxpr:
@@ -67,7 +73,7 @@ def _replaced(traced: ClosedJaxpr, kinds: Collection[Any], by: Callable[..., Any
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _stored(wave: Any, params: tuple[tuple[str, Any], ...], angle: Array) -> Array:
     value = wave.bind(angle, **dict(params))
-    return value if value.dtype.kind == "c" else once(value)  # XLA repeats no complex one
+    return value if value.dtype.kind == "c" else materialize(value)  # XLA repeats no complex one
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

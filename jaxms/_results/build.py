@@ -1,4 +1,4 @@
-"""From a ledger to a `Result`: padded under a trace, and trimmed in NumPy otherwise."""
+"""From a record to a `Result`: padded under a trace, and trimmed in NumPy otherwise."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,27 +6,41 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxms._arrays import Array, namespace
-from jaxms._bounds import Bounds
-from jaxms._constraint import infeasible_floor
+from jaxms._base.arrays import Array, namespace
+from jaxms._base.status import Status
+from jaxms._engine.backend import Backend
+from jaxms._engine.record import Record
+from jaxms._results.covariance import as_fit
 from jaxms._results.types import History, Result, Runs
-from jaxms._run.ledger import Counts, Ledger
-from jaxms._space import Layout, Space
-from jaxms._status import Status
-from jaxms.local._pool import Ends
+from jaxms._space.bounds import Bounds
+from jaxms._space.box import Space
+from jaxms._space.constraints import infeasible_floor
+from jaxms._space.layout import Layout
 from jaxms.local._protocol import value_tolerance
+from jaxms.local._searches import Solutions
 
 
-def build_runs(starts: Array, ends: Ends, count: Array, idle: Array, space: Space) -> Runs:
+def direct_result(
+    backend: Backend, layout: Layout, target: Array, record: Record, status: Status
+) -> Result:
+    """The result of a direct call, from its record in NumPy."""
+    inputs, space = backend.inputs, backend.inputs.space
+    with np.errstate(all="ignore"):
+        result = flat_result(record, np.int32(status), target, space)
+        if backend.squares and result.nfev > 0:
+            result = as_fit(result, inputs, *backend.linearize(result.x))
+    return with_plain_scalars(in_users_terms(result, layout, space.lower, space.upper, space.log))
+
+
+def build_runs(starts: Array, ends: Solutions, count: Array, idle: Array, space: Space) -> Runs:
     """Searches with flat points, in the user's coordinates."""
     x0, x = space.to_user(starts), space.to_user(ends.x)
     return Runs(x0, x, ends.value, ends.status, ends.calls, ends.violation, count, idle)
 
 
-def flat_result(ledger: Ledger, status: Array, target: Array, space: Space) -> Result:
+def flat_result(record: Record, status: Array, target: Array, space: Space) -> Result:
     """The result with flat points and no bounds, given why the driver stopped."""
-    xp, n = namespace(ledger), len(space.lower)
-    best, counts = Ends.unpack(ledger.best), Counts(*ledger.counts)
+    xp, best, counts = namespace(record), record.best, record.counts
 
     def first(keys: tuple[Array, ...], count: Array) -> Array:
         """The places of the real entries, by the last key first; under a trace, then the rest."""
@@ -37,23 +51,25 @@ def flat_result(ledger: Ledger, status: Array, target: Array, space: Space) -> R
         real = xp.arange(len(rows)) < count
         return xp.where(real.reshape(-1, *[1] * (rows.ndim - 1)), rows, xp.nan)
 
-    ends = Ends.unpack(ledger.runs[:, n:])
-    n_runs = (ends.calls > 0).sum()
-    rows = ledger.runs[first((ends.status, ends.score, ends.calls == 0), n_runs)]
-    runs = build_runs(rows[:, :n], Ends.unpack(rows[:, n:]), n_runs, counts.idle, space)
+    searches, n_runs = record.searches, (record.searches.calls > 0).sum()
+    searches = searches[first((searches.status, searches.score, searches.calls == 0), n_runs)]
+    runs = build_runs(searches.x0, searches, n_runs, counts.idle, space)
 
-    places, (hits, fair_hits) = ledger.minima.places, ledger.minima.hits.T
-    value, slack, n_minima = places[:, -2], places[:, -1], (hits > 0).sum()
-    is_best = value - best.score <= value_tolerance(best.score, slack + best.slack)
-    order = first(((places[:, :n] != best.x).any(axis=1), value), n_minima)
+    places, hits = record.minima.places, record.minima.hits
+    n_minima = (hits.total > 0).sum()
+    is_best = places.value - best.score <= value_tolerance(best.score, places.ftol + best.ftol)
+    order = first(((places.x != best.x).any(axis=1), places.value), n_minima)
     # Good and Turing's estimate is the share of starts whose minimum no other start found. One
     # more such start is supposed, so that a few agreeing searches never claim certainty.
-    alone = counts.fair_searches - xp.where(fair_hits > 1, fair_hits, 0).sum()
-    unseen = xp.where(counts.fair_searches > 0, (alone + 1) / (counts.fair_searches + 1), xp.nan)
+    n_uniform = counts.uniform_searches
+    alone = n_uniform - xp.where(hits.uniform > 1, hits.uniform, 0).sum()
+    unseen = xp.where(n_uniform > 0, (alone + 1) / (n_uniform + 1), xp.nan)
 
-    number, calls, _ = ledger.history_counts.T
-    n_rounds = (number > 0).sum()
-    rounds = first((number, number == 0), n_rounds)
+    index, n_rounds = record.rounds.index, (record.rounds.index > 0).sum()
+    rounds = first((index, index == 0), n_rounds)
+    history = History(
+        index[rounds], record.round_values[rounds], record.rounds.calls[rounds], n_rounds
+    )
 
     status = _final_status(status, best.score, target)
     return Result(
@@ -64,18 +80,18 @@ def flat_result(ledger: Ledger, status: Array, target: Array, space: Space) -> R
         nfev=counts.calls,
         njev=counts.gradients,
         nit=counts.rounds,
-        xl=pad(space.to_user(places[order, :n]), n_minima),
-        funl=value[order],
-        hits=hits[order],
+        xl=pad(space.to_user(places.x[order]), n_minima),
+        funl=places.value[order],
+        hits=hits.total[order],
         n_minima=n_minima,
         runs=replace(runs, x0=pad(runs.x0, n_runs), x=pad(runs.x, n_runs)),
-        history=History(number[rounds], ledger.history_values[rounds], calls[rounds], n_rounds),
+        history=history,
         constr_violation=best.violation,
-        best_hits=xp.where(is_best, hits, 0).sum(),
-        unseen=unseen.astype(value.dtype),
-        n_uniform=counts.fair_searches,
+        best_hits=xp.where(is_best, hits.total, 0).sum(),
+        unseen=unseen.astype(best.value.dtype),
+        n_uniform=n_uniform,
         n_idle=counts.idle,
-        overflow=ledger.minima.dropped | (counts.searches > n_runs) | (counts.rounds > n_rounds),
+        overflow=record.minima.dropped | (counts.searches > n_runs) | (counts.rounds > n_rounds),
         bounds=None,  # type: ignore[arg-type]
     )
 
@@ -107,6 +123,12 @@ def in_users_terms(result: Result, layout: Layout, lower: Array, upper: Array, l
 def users_bounds(layout: Layout, lower: Array, upper: Array, log: Any) -> Bounds:
     flags = False if log is None else layout.unflatten(log)
     return Bounds(layout.unflatten(lower), layout.unflatten(upper), flags)
+
+
+def restructured(stored: Result, layout: Layout, space: Space) -> Result:
+    """A result from a file, in the user's own classes again."""
+    result = map_points(stored, lambda tree: layout.structure.unflatten(jax.tree.leaves(tree)))
+    return replace(result, bounds=users_bounds(layout, space.lower, space.upper, space.log))
 
 
 def with_plain_scalars(result: Result) -> Result:

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxms._arrays import Array, by_precision, namespace
+from jaxms._base.arrays import Array, by_precision, namespace
 from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._results.types import Result
-from jaxms._space import Layout
+from jaxms._space.layout import Layout
 
 
-def as_fit(result: Result, at_x: Linearization, inputs: Inputs, outputs: Layout) -> Result:
+def as_fit(result: Result, inputs: Inputs, at_x: Linearization, outputs: Layout) -> Result:
     """A flat result with its residuals, laid out as `outputs`, and its uncertainty."""
     residuals = outputs.unflatten(at_x.residuals)
     return replace(_with_uncertainty(result, at_x, inputs), residuals=residuals)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxms._checks import is_traced
-from jaxms._space import Layout, flatten
-from jaxms._status import SearchStatus, Status
+from jaxms._base.checks import is_traced
+from jaxms._base.status import SearchStatus, Status
+from jaxms._space.layout import Layout, flatten
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 10, 12
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxms._arrays import Array
-from jaxms._bounds import Bounds
-from jaxms._results import display
-from jaxms._status import MESSAGES, SearchStatus, Status
+from jaxms._base.arrays import Array
+from jaxms._base.status import MESSAGES, SearchStatus, Status
+from jaxms._results import display, saving
+from jaxms._space.bounds import Bounds
 
 
 @jax.tree_util.register_dataclass
@@ -143,9 +143,7 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a file that `jaxms.load` opens, without the objective and without pickle."""
-        from jaxms._results.files import save
-
-        save(self, path)
+        saving.save(self, path)
 
     def __repr__(self) -> str:
         return display.result_text(self)

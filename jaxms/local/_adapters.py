@@ -2,24 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._arrays import Array, by_precision, cast_like, select
+from jaxms._base.arrays import Array, by_precision, cast_like, select
+from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation
-from jaxms._space import Box
-from jaxms._status import SearchStatus
+from jaxms._space.box import Box
 from jaxms.local._protocol import (
-    Move,
     Solver,
-    Tick,
+    StepInfo,
+    StepInput,
     blocked,
     first_that_holds,
     largest,
 )
+
+# The share of its first gradient at which an optax search has converged, in float32 and float64.
+_OPTAX_GTOL = 1e-4, 1e-6
+# `jax.scipy` stops at a gradient of 1e-5, whatever the scale of f, which leaves about this in f.
+_JAX_SCIPY_FTOL = 1e-7
 
 
 class _OptaxState(NamedTuple):
@@ -47,7 +52,7 @@ class Optax(Solver):
                 f"not {self.optimizer!r}."
             )
 
-    def _blank(self, n: int, dtype: np.dtype) -> _OptaxState:
+    def _init(self, n: int, dtype: np.dtype) -> _OptaxState:
         x = jax.ShapeDtypeStruct((n,), dtype)
         state = jax.eval_shape(self.optimizer.init, x)
         try:
@@ -60,24 +65,26 @@ class Optax(Solver):
         zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
         return _OptaxState(zeros, np.ones((), dtype), np.ones((), dtype))
 
-    def _step(self, old: _OptaxState, tick: Tick) -> tuple[_OptaxState, Move]:
-        x, value, box = tick.point, tick.found.value, tick.box
-        gradient = jnp.where(blocked(x, -tick.found.gradient, box), 0, tick.found.gradient)
-        optimizer = select(tick.first, jax.vmap(self.optimizer.init, -1, -1)(x), old.optimizer)
+    def _step(self, old: _OptaxState, trial: StepInput) -> tuple[_OptaxState, StepInfo]:
+        x, value, box = trial.point, trial.found.value, trial.box
+        gradient = jnp.where(blocked(x, -trial.found.gradient, box), 0, trial.found.gradient)
+        optimizer = select(trial.first, jax.vmap(self.optimizer.init, -1, -1)(x), old.optimizer)
         updates, optimizer = jax.vmap(self.optimizer.update, -1, -1)(gradient, optimizer, x)
         slope = largest(gradient * box.width)
-        first_value = jnp.where(tick.first, value, old.first_value)
-        first_slope = jnp.where(tick.first, slope, old.first_slope)
+        first_value = jnp.where(trial.first, value, old.first_value)
+        first_slope = jnp.where(trial.first, slope, old.first_slope)
         usable = jnp.isfinite(value) & jnp.isfinite(updates).all(axis=0)
-        tolerance = by_precision(x.dtype, 1e-4, 1e-6)
+        tolerance = by_precision(x.dtype, *_OPTAX_GTOL)
         status = first_that_holds(
-            (tick.first & ~usable, SearchStatus.NOT_FINITE),
+            (trial.first & ~usable, SearchStatus.NOT_FINITE),
             (~usable, SearchStatus.STALLED),
             (slope <= tolerance * first_slope, SearchStatus.CONVERGED),
         )
         state = cast_like(_OptaxState(optimizer, first_value, first_slope), old)
-        slack = tolerance * jnp.abs(first_value - value)
-        return state, Move(box.clip(x + updates.astype(x.dtype)), status, usable, x, value, slack)
+        ftol = tolerance * jnp.abs(first_value - value)
+        return state, StepInfo(
+            box.clip(x + updates.astype(x.dtype)), status, usable, x, value, ftol
+        )
 
 
 @dataclass(frozen=True)
@@ -88,13 +95,26 @@ class JaxScipyBFGS(Solver):
     `max_time`, constraints and black boxes. `max_steps` counts its iterations.
     """
 
-    def _blank(self, n: int, dtype: np.dtype) -> tuple[()]:
-        return ()
+    _hides_calls: ClassVar[bool] = True
 
-    def _solve(
+    def _init(self, n: int, dtype: np.dtype) -> Array:
+        """The status with which the search in `_evaluate` ended."""
+        return np.int32(SearchStatus.UNFINISHED)
+
+    def _evaluate(
+        self, state: Array, point: Array, evaluate: Callable[[Array], Evaluation], box: Box
+    ) -> tuple[Array, Array, Evaluation, Array]:
+        return jax.vmap(lambda start: self._search(evaluate, start, box), -1, -1)(point)
+
+    def _step(self, status: Array, trial: StepInput) -> tuple[Array, StepInfo]:
+        x, value = trial.point, trial.found.value
+        ftol = jnp.full_like(value, _JAX_SCIPY_FTOL)
+        return status, StepInfo(x, status, True, x, value, ftol)
+
+    def _search(
         self, evaluate: Callable[[Array], Evaluation], start: Array, box: Box
-    ) -> tuple[Move, Array]:
-        """One whole search, and the number of calls that it made."""
+    ) -> tuple[Array, Array, Evaluation, Array]:
+        """One whole search: its status, its end, the evaluation there, and its calls."""
         from jax.scipy.optimize import minimize
 
         def position(angle: Array) -> Array:
@@ -116,7 +136,8 @@ class JaxScipyBFGS(Solver):
         result = minimize(objective, angle, method="BFGS", options=options)
         # After a failed line search its value does not belong to its point.
         end = position(result.x)
-        value, start_value = evaluate(end).value, evaluate(start).value
+        at_end, at_start = evaluate(end), evaluate(start)
+        value, start_value = at_end.value, at_start.value
         better = jnp.isfinite(value) & ~(start_value < value)
         status = first_that_holds(
             (~better & ~jnp.isfinite(start_value), SearchStatus.NOT_FINITE),
@@ -124,6 +145,4 @@ class JaxScipyBFGS(Solver):
             (result.status == 1, SearchStatus.MAX_STEPS),
             (True, SearchStatus.STALLED),
         )
-        end, value = select(better, (end, value), (start, start_value))
-        # Its gradient tolerance is 1e-5, whatever the scale of f.
-        return Move(end, status, better, end, value, jnp.full_like(value, 1e-7)), result.nfev + 2
+        return status, *select(better, (end, at_end), (start, at_start)), result.nfev + 2

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxms._arrays import Array, once
+from jaxms._base.arrays import Array, materialize
 from jaxms.local._protocol import dot, over_variables
 
 # The most that one step may scale H up. It bounds the harm of a step with almost no curvature.
 _MAX_GROWTH = 1e3
 
 
-class Lesson(NamedTuple):
-    """What one tick teaches. H becomes `keep * H + diagonal * I`, then takes the pair if `learn`.
+class SecantUpdate(NamedTuple):
+    """What one step teaches. H becomes `keep * H + diagonal * I`, then takes the pair if `learn`.
 
     Where `keep` is 0 the old H is forgotten, even if it is not finite.
     """
@@ -26,13 +26,13 @@ class Lesson(NamedTuple):
     sy: Array
 
 
-def dense_update(inverse: Array, lesson: Lesson, gradient: Array) -> tuple[Array, Array]:
+def dense_update(inverse: Array, secant: SecantUpdate, gradient: Array) -> tuple[Array, Array]:
     """The BFGS update of a dense H, and the new H times the gradient.
 
     H is first scaled up when s.y exceeds y.Hy. BFGS soon corrects an H that is too large, but
     takes many short steps to correct one that is too small (Al-Baali's self-scaling).
     """
-    keep, diagonal, learn, s, y, sy = lesson
+    keep, diagonal, learn, s, y, sy = secant
     hy, hg = over_variables([inverse * y, inverse * gradient], axis=1)
     hy = jnp.where(keep > 0, keep * hy, 0) + diagonal * y
     hg = jnp.where(keep > 0, keep * hg, 0) + diagonal * gradient
@@ -40,7 +40,7 @@ def dense_update(inverse: Array, lesson: Lesson, gradient: Array) -> tuple[Array
     growth = jnp.where(learn, jnp.clip(sy / yhy, 1, _MAX_GROWTH), 1)
     # H + s v' + v s' is the usual three-term update, with the s s' term shared out.
     along_s, along_hy = 0.5 * (1 + growth * yhy / sy) / sy, growth / sy
-    v = once(jnp.where(learn, along_s * s - along_hy * hy, 0))
+    v = materialize(jnp.where(learn, along_s * s - along_hy * hy, 0))
     vg = jnp.where(learn, along_s * sg - along_hy * ghy, 0)
     inverse = (
         jnp.where(keep > 0, keep * growth * inverse, 0)
@@ -60,9 +60,9 @@ class Pairs(NamedTuple):
     diagonal: Array
 
 
-def limited_update(pairs: Pairs, lesson: Lesson, gradient: Array) -> tuple[Pairs, Array]:
+def limited_update(pairs: Pairs, secant: SecantUpdate, gradient: Array) -> tuple[Pairs, Array]:
     """The L-BFGS update, and the new H times the gradient by the two-loop recursion."""
-    keep, diagonal, learn, s, y, sy = lesson
+    keep, diagonal, learn, s, y, sy = secant
 
     def push(newest: Array, older: Array) -> Array:
         older = jnp.where(keep > 0, older, 0)

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._arrays import Array, by_precision
-from jaxms._constraint import Limits
+from jaxms._base.arrays import Array, by_precision
+from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation, compress
-from jaxms._status import SearchStatus
+from jaxms._space.constraints import Limits
 from jaxms.local._protocol import (
-    Move,
     Solver,
-    Tick,
+    StepInfo,
+    StepInput,
     blocked,
     dot,
     first_that_holds,
@@ -30,8 +30,17 @@ from jaxms.local._protocol import (
 # f and each constraint are scaled by their slopes at the start. The first solve then ends about
 # 1 / penalty of the box outside: near enough to stay with the start's piece of the feasible set.
 _FIRST_PENALTY = 300.0
+# As in Conn, Gould and Toint's method, the penalty grows when the gap has not fallen far enough.
+# The numbers here were tuned on the constrained suite.
+_PENALTY_GROWTH, _ENOUGH_PROGRESS = 10, 0.03
 _MAX_SOLVES = 16
 _MAX_PROJECTIONS = 30
+# Gaps: small enough to finish by projection (float32, float64), and to try that as a last resort.
+_TIGHT, _NEARLY_TIGHT = (3e-6, 1e-9), 1e-4
+# After so many solves, a gap that keeps this share of its size will not close.
+_PATIENT_SOLVES, _NO_PROGRESS = 5, 0.9
+# A later solve begins with a step as long as the gap, within these shares of the box.
+_RESTART_RADIUS = 1e-6, 0.01
 
 
 class _State(NamedTuple):
@@ -44,8 +53,8 @@ class _State(NamedTuple):
     solves: Array
     projections: Array
     push: Array  # the latest projection, in shares of the box
-    solved: Array  # the tick's point is where the inner solver ended, or a projection of it
-    slack: Array
+    solved: Array  # the trial point is where the inner solver ended, or a projection of it
+    ftol: Array
 
 
 @dataclass(frozen=True)
@@ -60,18 +69,18 @@ class Lagrangian(Solver):
     def _step_limit(self, n: int) -> int:
         return self.inner.max_steps or 3 * self.inner._step_limit(n)
 
-    def _blank(self, n: int, dtype: np.dtype) -> _State:
+    def _init(self, n: int, dtype: np.dtype) -> _State:
         one, row, zero = np.ones((), dtype), np.ones(self.n_constraints, dtype), np.int32(0)
         push = np.zeros(n, dtype)
         return _State(
-            self.inner._blank(n, dtype), one, row, row, one, one, zero, zero, push, np.False_, one
+            self.inner._init(n, dtype), one, row, row, one, one, zero, zero, push, np.False_, one
         )
 
-    def _step(self, old: _State, tick: Tick) -> tuple[_State, Move]:
-        first, found, dtype = tick.first, tick.found, tick.point.dtype
-        limits = Limits(*(part[:, None] for part in tick.limits))
-        normals = jnp.where(tick.box.width > 0, found.constraint_jacobian * tick.box.width, 0)
-        value_scale, scales = _scales(found, normals, limits, tick)
+    def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
+        first, found, dtype = trial.first, trial.found, trial.point.dtype
+        limits = Limits(*(part[:, None] for part in trial.limits))
+        normals = jnp.where(trial.box.width > 0, found.constraint_jacobian * trial.box.width, 0)
+        value_scale, scales = _scales(found, normals, limits, trial)
         value_scale = jnp.where(first, value_scale, old.value_scale)
         scales = jnp.where(first, scales, old.scales)
         solved = old.solved & ~first
@@ -83,36 +92,41 @@ class Lagrangian(Solver):
         estimate = pull(old.multipliers, old.penalty)
         gap = largest(estimate - old.multipliers) / old.penalty
         multipliers = jnp.where(first, 0, jnp.where(solved, estimate, old.multipliers))
-        penalty = old.penalty * jnp.where(solved & (gap > 0.03 * old.gap), 10, 1)
+        penalty = old.penalty * jnp.where(
+            solved & (gap > _ENOUGH_PROGRESS * old.gap), _PENALTY_GROWTH, 1
+        )
         penalty = jnp.where(first, _FIRST_PENALTY, penalty)
         solves = jnp.where(first, 0, old.solves + solved)
 
         merit = _merit(found, pull(multipliers, penalty), penalty, value_scale, scales)
-        reach = jnp.where(first, tick.reach, jnp.clip(gap, 1e-6, 0.01))
-        inner_tick = tick._replace(found=merit, first=first | solved, reach=reach, cutoff=jnp.inf)
-        inner, move = self.inner._step(old.inner, inner_tick)
-        ended = move.status != SearchStatus.UNFINISHED
+        radius = jnp.where(first, trial.radius, jnp.clip(gap, *_RESTART_RADIUS))
+        inner_trial = trial._replace(
+            found=merit, first=first | solved, radius=radius, cutoff=jnp.inf
+        )
+        inner, info = self.inner._step(old.inner, inner_trial)
+        ended = info.status != SearchStatus.UNFINISHED
 
         excess = limits.excess(found.constraints)
         feasible = (excess <= limits.tolerance).all(axis=0)
-        tight = solved & ((gap <= by_precision(dtype, 3e-6, 1e-9)) | (old.projections > 0))
+        tight = solved & ((gap <= by_precision(dtype, *_TIGHT)) | (old.projections > 0))
         # A gap that a tenfold penalty does not narrow is a local minimum of the violation.
-        hopeless = solved & ((solves >= _MAX_SOLVES) | ((solves > 5) & (gap > 0.9 * old.gap)))
-        projecting = tight | (hopeless & (gap < 1e-4))
+        stagnant = (solves > _PATIENT_SOLVES) & (gap > _NO_PROGRESS * old.gap)
+        hopeless = solved & ((solves >= _MAX_SOLVES) | stagnant)
+        projecting = tight | (hopeless & (gap < _NEARLY_TIGHT))
         projections = jnp.where(projecting, old.projections + 1, 0)
         status = first_that_holds(
-            (first & (move.status == SearchStatus.NOT_FINITE), SearchStatus.NOT_FINITE),
+            (first & (info.status == SearchStatus.NOT_FINITE), SearchStatus.NOT_FINITE),
             (projecting & feasible, SearchStatus.CONVERGED),
             (hopeless & feasible, SearchStatus.STALLED),
             ((hopeless & ~projecting) | (projections > _MAX_PROJECTIONS), SearchStatus.INFEASIBLE),
         )
-        point = jnp.where(ended, move.iterate, move.point)
+        point = jnp.where(ended, info.iterate, info.point)
         last = jnp.where(projections > 1, old.push, 0)
-        push = _projection(tick, normals, limits, last, projections <= _MAX_PROJECTIONS // 3)
-        point = jnp.where(projecting, tick.box.clip(tick.point + push * tick.box.width), point)
+        push = _projection(trial, normals, limits, last, projections <= _MAX_PROJECTIONS // 3)
+        point = jnp.where(projecting, trial.box.clip(trial.point + push * trial.box.width), point)
         # What the tolerance on the constraints is worth in f.
         worth = dot(jnp.abs(multipliers), limits.tolerance / scales + 10 * gap) * value_scale
-        slack = jnp.where(ended & ~solved, move.slack, jnp.where(first, 0, old.slack))
+        ftol = jnp.where(ended & ~solved, info.ftol, jnp.where(first, 0, old.ftol))
         state = _State(
             inner=inner,
             value_scale=value_scale,
@@ -124,18 +138,20 @@ class Lagrangian(Solver):
             projections=projections,
             push=push,
             solved=ended | projecting,
-            slack=slack,
+            ftol=ftol,
         )
-        return state, Move(point, status, solved, tick.point, found.value, slack + 2 * worth)
+        return state, StepInfo(point, status, solved, trial.point, found.value, ftol + 2 * worth)
 
 
-def _scales(found: Evaluation, normals: Array, limits: Limits, tick: Tick) -> tuple[Array, Array]:
+def _scales(
+    found: Evaluation, normals: Array, limits: Limits, trial: StepInput
+) -> tuple[Array, Array]:
     def positive(size: Array) -> Array:
         return jnp.where((size > 0) & jnp.isfinite(size), size, 1)
 
     values = found.constraints
     distance = jnp.minimum(jnp.abs(values - limits.lower), jnp.abs(values - limits.upper))
-    slope = largest(found.gradient * tick.box.width)
+    slope = largest(found.gradient * trial.box.width)
     return positive(slope), positive(jnp.maximum(jnp.abs(normals).max(axis=1), distance))
 
 
@@ -158,21 +174,23 @@ def _merit(
     )
 
 
-def _projection(tick: Tick, normals: Array, limits: Limits, last: Array, cling: Array) -> Array:
+def _projection(
+    trial: StepInput, normals: Array, limits: Limits, last: Array, cling: Array
+) -> Array:
     """A Newton step onto the most violated constraint, and a little past an inequality.
 
     With `cling`, variables on a bound stay exactly there if the others can make the step.
     """
-    values = tick.found.constraints
+    values = trial.found.constraints
     miss = values - jnp.clip(values, limits.lower, limits.upper)
     worst = jnp.argmax(jnp.abs(miss) / limits.tolerance, axis=0)
     chosen = jnp.arange(len(values))[:, None] == worst
     downhill = -jnp.where(chosen[:, None], normals * jnp.sign(miss)[:, None], 0).sum(axis=0)
-    downhill = jnp.where(blocked(tick.point, downhill, tick.box), 0, downhill)
-    inner = jnp.where(tick.box.touches(tick.point), 0, downhill)
+    downhill = jnp.where(blocked(trial.point, downhill, trial.box), 0, downhill)
+    inner = jnp.where(trial.box.touches(trial.point), 0, downhill)
     downhill = jnp.where(cling & (largest(inner) > 1e-3 * largest(downhill)), inner, downhill)
     # Where rounding in the constraint exceeds its tolerance, only the inside is feasible.
-    margin = 0.1 * dot(jnp.abs(downhill), resolution(tick.point, tick.box))
+    margin = 0.1 * dot(jnp.abs(downhill), resolution(trial.point, trial.box))
     distance = jnp.abs(miss) + jnp.where(limits.lower < limits.upper, margin, 0)
     # In a thin wedge each step would undo the last. Then go along the last constraint instead.
     conflict = dot(downhill, last)

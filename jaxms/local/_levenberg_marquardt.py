@@ -1,4 +1,4 @@
-"""Bound-constrained Levenberg-Marquardt, one evaluation a tick."""
+"""Bound-constrained Levenberg-Marquardt, one evaluation a step."""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._arrays import Array, by_precision, run_if
-from jaxms._status import SearchStatus
+from jaxms._base.arrays import Array, by_precision, run_if
+from jaxms._base.status import SearchStatus
 from jaxms.local._protocol import (
-    Move,
     Solver,
-    Tick,
+    StepInfo,
+    StepInput,
     blocked,
     dot,
     first_that_holds,
@@ -45,22 +45,22 @@ class LevenbergMarquardt(Solver):
 
     _needs_factor: ClassVar[bool] = True
 
-    def _blank(self, n: int, dtype: np.dtype) -> _State:
+    def _init(self, n: int, dtype: np.dtype) -> _State:
         vector, one = np.zeros(n, dtype), np.ones((), dtype)
         return _State(vector, one, one, vector, np.eye(n + 1, dtype=dtype), one, one)
 
     def _ceiling(self, state: _State) -> Array:
         return state.value + 2 * rounding(state.value)
 
-    def _step(self, old: _State, tick: Tick) -> tuple[_State, Move]:
-        box, first, found = tick.box, tick.first, tick.found
-        projected = projected_gradient(tick.point, found.gradient, box)
+    def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
+        box, first, found = trial.box, trial.first, trial.found
+        projected = projected_gradient(trial.point, found.gradient, box)
         usable = jnp.isfinite(found.value) & jnp.isfinite(projected).all(axis=0)
         fall = old.value - found.value
         # Once values are lost in rounding, a shrinking gradient still shows progress.
         flattened = largest(projected) < 0.5 * largest(old.gradient)
         accepted = usable & (first | (fall > 0) | ((-fall <= rounding(old.value)) & flattened))
-        x = jnp.where(accepted | first, tick.point, old.x)
+        x = jnp.where(accepted | first, trial.point, old.x)
         value = jnp.where(accepted | first, found.value, old.value)
         first_value = jnp.where(first, value, old.first_value)
         gradient = jnp.where(accepted, projected, old.gradient)
@@ -73,11 +73,11 @@ class LevenbergMarquardt(Solver):
         # narrowed along it.
         narrowing = jnp.maximum(largest(jacobian) / by_precision(x.dtype, 1e3, 1e10), 1)
 
-        s = (tick.point - old.x) * box.per_width
+        s = (trial.point - old.x) * box.per_width
         length, agreement = jnp.linalg.norm(s * narrowing, axis=0), fall / old.promise
         radius = jnp.where(agreement > 0.7, jnp.maximum(old.radius, 2.5 * length), old.radius)
         poor = ~accepted | ((agreement < 0.25) & (fall > rounding(value)))
-        radius = jnp.where(first, tick.reach, jnp.where(poor, 0.4 * length, radius))
+        radius = jnp.where(first, trial.radius, jnp.where(poor, 0.4 * length, radius))
 
         held = (gradient == 0) & box.touches(x)
         step, interior = _trust_step(jnp.where(held, 0, jacobian / narrowing), residuals, radius)
@@ -101,7 +101,7 @@ class LevenbergMarquardt(Solver):
         outclassed = (
             modelled
             & (fall + promise < 1e-3 * (first_value - value))
-            & (1e3 * (fall + promise) < value - tick.cutoff)
+            & (1e3 * (fall + promise) < value - trial.cutoff)
         )
         status = first_that_holds(
             (first & ~usable, SearchStatus.NOT_FINITE),
@@ -110,9 +110,9 @@ class LevenbergMarquardt(Solver):
             (outclassed, SearchStatus.OUTCLASSED),
         )
         curvature = jnp.max(dot(factor[:, :-1], factor[:, :-1]) * finest**2 * box.width**2, axis=0)
-        slack = 100 * curvature + jnp.where(status == SearchStatus.OUTCLASSED, fall + promise, 0)
+        ftol = 100 * curvature + jnp.where(status == SearchStatus.OUTCLASSED, fall + promise, 0)
         state = _State(x, value, first_value, gradient, factor, radius, promise)
-        return state, Move(point, status, accepted, x, value, slack)
+        return state, StepInfo(point, status, accepted, x, value, ftol)
 
 
 def _trust_step(jacobian: Array, residuals: Array, radius: Array) -> Array:

@@ -5,64 +5,75 @@ the lanes on its last axis, so a number per lane broadcasts against a vector or 
 and a CPU's vector units run along the lanes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxms._arrays import Array, by_precision
-from jaxms._checks import freeze_counts
-from jaxms._constraint import Limits
+from jaxms._base.arrays import Array, by_precision
+from jaxms._base.checks import freeze_counts
+from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation
-from jaxms._space import Box
-from jaxms._status import SearchStatus
+from jaxms._space.box import Box
+from jaxms._space.constraints import Limits
 
-# The length of a search's first step, as a share of the box, unless the method knows better.
-DEFAULT_REACH = 0.1
+# The default step limit only ends searches that crawl: others take a tenth of it or less.
+_BASE_STEPS, _STEPS_A_VARIABLE = 1000, 50
+# Pairs are for float32 and float64. Near a minimum f changes with the square of a step, so places
+# are known to about half the digits of values.
+_XTOL = 3e-7, 1e-9
+_SAME_VALUE = 1e-5, 1e-8
+# A variable near zero is resolved as one of this size is, as a share of the box.
+_SMALLEST_SIZE = 0.01
+# A step that stops short of a bound by less than this share of itself lands on it.
+_SNAP = 1e-3, 1e-6
 
 
-class Tick(NamedTuple):
-    """A solver's input for one tick."""
+class StepInput(NamedTuple):
+    """A trial point, and all that a solver needs to judge it."""
 
-    point: Array
+    point: Array  # (n, lanes)
     found: Evaluation
     first: Array  # this point starts a new search, so the old state means nothing
-    reach: Array
+    radius: Array  # of a new search's first step
     cutoff: Array  # a search that will plainly end above this may stop early
     box: Box
     limits: Limits
 
 
-class Move(NamedTuple):
+class StepInfo(NamedTuple):
     """A solver's answer."""
 
     point: Array  # to evaluate next, inside the box
     status: Array  # UNFINISHED while the search goes on
-    accepted: Array  # the tick's point became the iterate
+    accepted: Array  # the trial point became the iterate
     iterate: Array
     value: Array  # at the iterate
-    slack: Array  # how far two searches that end at this minimum may differ in value
+    ftol: Array  # how far two searches that end at this minimum may differ in value
 
 
 @dataclass(frozen=True)
 class Solver:
-    """The options that all local solvers have."""
+    """What all local solvers have: their options, and `_init` and `_step` on a named state."""
 
     max_steps: int | None = field(default=None, kw_only=True)
     lanes: int | None = field(default=None, kw_only=True)
 
     _needs_factor: ClassVar[bool] = False
+    # It runs a whole search inside `_evaluate`, so nothing can count or interrupt its calls.
+    _hides_calls: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         freeze_counts(self, optional=("max_steps", "lanes"))
 
     def _step_limit(self, n: int) -> int:
-        return self.max_steps or 1000 + 50 * n
+        return self.max_steps or _BASE_STEPS + _STEPS_A_VARIABLE * n
 
-    def _blank(self, n: int, dtype: np.dtype) -> Any:
+    def _init(self, n: int, dtype: np.dtype) -> Any:
         """One lane's state before any search, in NumPy. Only shapes and dtypes matter."""
         raise NotImplementedError
 
@@ -70,7 +81,13 @@ class Solver:
         """A trial above this value is rejected, so a costly gradient can be left out as 0."""
         return np.inf
 
-    def _step(self, state: Any, tick: Tick) -> tuple[Any, Move]:
+    def _evaluate(
+        self, state: Any, point: Array, evaluate: Callable[[Array], Evaluation], box: Box
+    ) -> tuple[Any, Array, Evaluation, Array]:
+        """The state, the trial point and its evaluation for `_step`, and the calls that took."""
+        return state, point, jax.vmap(evaluate, -1, -1)(point), 1
+
+    def _step(self, state: Any, trial: StepInput) -> tuple[Any, StepInfo]:
         raise NotImplementedError
 
 
@@ -106,8 +123,10 @@ def resolution(point: Array, box: Box) -> Array:
     It follows the variable's own size, so a minimum near zero in a wide box is still resolved.
     """
     size = jnp.abs(point) * box.per_width
-    tolerance = by_precision(point.dtype, 3e-7, 1e-9)
-    return tolerance * jnp.minimum(size + 0.01, 1) + float(np.finfo(point.dtype).eps) * size
+    tolerance = by_precision(point.dtype, *_XTOL)
+    return (
+        tolerance * jnp.minimum(size + _SMALLEST_SIZE, 1) + float(np.finfo(point.dtype).eps) * size
+    )
 
 
 def step_to(point: Array, step: Array, box: Box) -> Array:
@@ -116,7 +135,7 @@ def step_to(point: Array, step: Array, box: Box) -> Array:
     A variable that all but reaches a bound lands on it, so such a minimum is returned exactly.
     """
     move = step * box.width
-    beyond = point + move * (1 + by_precision(point.dtype, 1e-3, 1e-6))
+    beyond = point + move * (1 + by_precision(point.dtype, *_SNAP))
     return box.clip(jnp.where((beyond <= box.lower) | (beyond >= box.upper), beyond, point + move))
 
 
@@ -128,9 +147,9 @@ def first_that_holds(*cases: tuple[Array, SearchStatus]) -> Array:
     return status
 
 
-def value_tolerance(value: Array, slack: Array) -> Array:
+def value_tolerance(value: Array, ftol: Array) -> Array:
     """How far apart two searches' values may be and still count as one."""
-    return slack + by_precision(value.dtype, 1e-5, 1e-8) * abs(value)
+    return ftol + by_precision(value.dtype, *_SAME_VALUE) * abs(value)
 
 
 def over_variables(

@@ -1,4 +1,4 @@
-"""Bound-constrained BFGS and L-BFGS, one evaluation a tick.
+"""Bound-constrained BFGS and L-BFGS, one evaluation a step.
 
 Steps are measured in shares of the box and gradients in their own current size, so nothing
 depends on the scale of f or of a variable. Variables that a bound holds are left out of the step
@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._arrays import Array, by_precision, once
-from jaxms._checks import freeze_counts
-from jaxms._space import Box
-from jaxms._status import SearchStatus
-from jaxms.local._curvature import Lesson, Pairs, dense_update, limited_update
+from jaxms._base.arrays import Array, by_precision, materialize
+from jaxms._base.checks import freeze_counts
+from jaxms._base.status import SearchStatus
+from jaxms._space.box import Box
+from jaxms.local._curvature import Pairs, SecantUpdate, dense_update, limited_update
 from jaxms.local._protocol import (
-    Move,
     Solver,
-    Tick,
+    StepInfo,
+    StepInput,
     blocked,
     first_that_holds,
     over_variables,
@@ -35,9 +35,26 @@ _EXPANSION = 4.0
 # A step below the resolution is stretched to this many times it. If H was merely too small, that
 # step gains and corrects H; at a true minimum it fails, which ends the search.
 _STRETCH = 8.0
+# A pair with less curvature than this share of its slope is rounding noise, and is skipped.
+_LEAST_CURVATURE = 1e-6
+# A search has converged when the model promises less than this share of the gain, in float32 and
+# float64. The last step must have promised within `_LAST_STEP` times that, or H may be too small.
+_FTOL, _LAST_STEP = (1e-10, 1e-12), 1e5
+# Two searches end about this far apart at one minimum, as a share of the box.
+_END_SCATTER = 3e-6, 1e-8
+# A search is outclassed once what is left is under this share of its fall so far, and this many
+# times that would still not reach the cutoff. Both were tuned with `Adaptive`.
+_NEARLY_THERE, _CUTOFF_MARGIN = 0.3, 30
+# A failed step is cut to between these shares, as is usual in backtracking; to the middle one if
+# interpolation fails.
+_LEAST_SHARE, _BLIND_SHARE, _MOST_SHARE = 0.1, 0.3, 0.5
+# A rise this many times the promised fall is a wall, beyond which a cubic is no guide.
+_WALL = 1e3
 
 
 class _State(NamedTuple):
+    """Vectors are (n, lanes) and numbers (lanes,)."""
+
     x: Array
     value: Array
     first_value: Array
@@ -46,32 +63,32 @@ class _State(NamedTuple):
     step: Array  # to the point being tried, before projection
     radius: Array
     unit: Array  # H applies to gradients divided by this
-    taught: Array  # H has seen curvature since it was last reset
+    has_curvature: Array  # H has seen curvature since it was last reset
     curvature: Array
     memory: Any
 
 
 @dataclass(frozen=True)
 class _QuasiNewton(Solver):
-    def _blank_memory(self, n: int, dtype: np.dtype) -> Any:
+    def _init_memory(self, n: int, dtype: np.dtype) -> Any:
         raise NotImplementedError
 
-    def _update(self, memory: Any, lesson: Lesson, gradient: Array) -> tuple[Any, Array]:
+    def _update(self, memory: Any, secant: SecantUpdate, gradient: Array) -> tuple[Any, Array]:
         raise NotImplementedError
 
-    def _blank(self, n: int, dtype: np.dtype) -> _State:
+    def _init(self, n: int, dtype: np.dtype) -> _State:
         vector, one = np.zeros(n, dtype), np.ones((), dtype)
-        memory = self._blank_memory(n, dtype)
+        memory = self._init_memory(n, dtype)
         return _State(vector, one, one, vector, one, vector, one, one, np.False_, one, memory)
 
     def _ceiling(self, state: _State) -> Array:
         return state.value + 2 * rounding(state.value)
 
-    def _step(self, old: _State, tick: Tick) -> tuple[_State, Move]:
-        box, first, found = tick.box, tick.first, tick.found
+    def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
+        box, first, found = trial.box, trial.first, trial.found
         raw = found.gradient * box.width
-        projected = once(projected_gradient(tick.point, found.gradient, box))
-        s = once(jnp.where(first, 0, (tick.point - old.x) * box.per_width))
+        projected = materialize(projected_gradient(trial.point, found.gradient, box))
+        s = materialize(jnp.where(first, 0, (trial.point - old.x) * box.per_width))
         arrived = jnp.where(((old.gradient != 0) | (s != 0)) & jnp.isfinite(raw), raw, 0)
         slope_before, slope_after, ss, steepest = over_variables(
             [old.gradient * s, arrived * s, s * s], [jnp.abs(projected)]
@@ -84,34 +101,34 @@ class _QuasiNewton(Solver):
         fell = rise < jnp.where(slope_after < -slope_before, 0, -rounding(old.value))
         accepted = usable & (first | fell | ((rise <= rounding(old.value)) & flattened))
 
-        x = jnp.where(accepted | first, tick.point, old.x)
+        x = jnp.where(accepted | first, trial.point, old.x)
         value = jnp.where(accepted | first, found.value, old.value)
         first_value = jnp.where(first, value, old.first_value)
         gradient = jnp.where(accepted, projected, old.gradient)
         size = jnp.where(accepted, steepest, old.size)
         unit = jnp.where(first, size, jnp.maximum(size, old.size))
-        g = once(gradient / unit)
-        y = once(jnp.where(accepted & ~first, (arrived - old.gradient) / unit, 0))
+        g = materialize(gradient / unit)
+        y = materialize(jnp.where(accepted & ~first, (arrived - old.gradient) / unit, 0))
 
         length = jnp.sqrt(ss)
         radius = jnp.where(accepted, jnp.maximum(old.radius, _EXPANSION * length), length)
-        radius = jnp.where(first, tick.reach, radius)
+        radius = jnp.where(first, trial.radius, radius)
         sy = jnp.where(accepted, (slope_after - slope_before) / unit, 0)
         yy, gg = over_variables([y * y, g * g])
-        learn = sy > 1e-6 * jnp.abs(slope_before) / unit
-        taught = old.taught & ~first
+        learn = sy > _LEAST_CURVATURE * jnp.abs(slope_before) / unit
+        has_curvature = old.has_curvature & ~first
         keep = jnp.where(accepted & ~learn, _EXPANSION, 1) * (unit / old.unit)
-        lesson = Lesson(
-            keep=jnp.where(taught, keep, 0),
-            diagonal=jnp.where(taught, 0, jnp.where(learn, sy / yy, radius / jnp.sqrt(gg))),
+        secant = SecantUpdate(
+            keep=jnp.where(has_curvature, keep, 0),
+            diagonal=jnp.where(has_curvature, 0, jnp.where(learn, sy / yy, radius / jnp.sqrt(gg))),
             learn=learn,
             s=s,
             y=y,
             sy=sy,
         )
-        memory, uphill = self._update(old.memory, lesson, g)
+        memory, uphill = self._update(old.memory, secant, g)
         held = (gradient == 0) & box.touches(x)
-        newton = once(jnp.where(held | blocked(x, -uphill, box), 0, -uphill))
+        newton = materialize(jnp.where(held | blocked(x, -uphill, box), 0, -uphill))
         direction = jnp.where(accepted, newton, old.step)
         slope, dd, resolved = over_variables(
             [gradient * direction, direction * direction],
@@ -123,13 +140,13 @@ class _QuasiNewton(Solver):
         # A Newton step is no longer than the radius, and no shorter than can be resolved.
         scale = jnp.maximum(jnp.minimum(1, radius / jnp.sqrt(dd)), _STRETCH / resolved)
         step = jnp.where(accepted & ~sound, -g * length, direction * jnp.where(accepted, scale, 1))
-        step = once(step)
+        step = materialize(step)
         step *= _share_to_take(x, step, gradient, accepted, shrink, box)
 
         gain = jnp.minimum(jnp.abs(value), first_value - value)
-        tolerance = by_precision(x.dtype, 1e-10, 1e-12) * gain
+        tolerance = by_precision(x.dtype, *_FTOL) * gain
         modelled = learn & sound
-        settled = modelled & (promise <= tolerance) & (-slope_before <= 1e5 * tolerance)
+        settled = modelled & (promise <= tolerance) & (-slope_before <= _LAST_STEP * tolerance)
         # Below this the values cannot tell a shorter step from none.
         stuck = ~accepted & (
             (resolved * shrink <= 1) | (-slope_before * shrink <= rounding(value) / 4)
@@ -140,8 +157,8 @@ class _QuasiNewton(Solver):
         outclassed = (
             modelled
             & (promise < -rise)
-            & (outlook < 0.3 * (first_value - value))
-            & (30 * outlook < value - tick.cutoff)
+            & (outlook < _NEARLY_THERE * (first_value - value))
+            & (_CUTOFF_MARGIN * outlook < value - trial.cutoff)
         )
         status = first_that_holds(
             (first & ~usable, SearchStatus.NOT_FINITE),
@@ -150,13 +167,23 @@ class _QuasiNewton(Solver):
             (outclassed, SearchStatus.OUTCLASSED),
         )
         curvature = jnp.where(first, 0, jnp.where(learn, sy * unit / length**2, old.curvature))
-        slack = curvature * by_precision(x.dtype, 3e-6, 1e-8) ** 2
-        slack += jnp.where(status == SearchStatus.OUTCLASSED, outlook, 0)
-        taught = (taught | learn) & (sound | ~accepted)
+        ftol = curvature * by_precision(x.dtype, *_END_SCATTER) ** 2
+        ftol += jnp.where(status == SearchStatus.OUTCLASSED, outlook, 0)
+        has_curvature = (has_curvature | learn) & (sound | ~accepted)
         state = _State(
-            x, value, first_value, gradient, size, step, radius, unit, taught, curvature, memory
+            x,
+            value,
+            first_value,
+            gradient,
+            size,
+            step,
+            radius,
+            unit,
+            has_curvature,
+            curvature,
+            memory,
         )
-        return state, Move(step_to(x, step, box), status, accepted, x, value, slack)
+        return state, StepInfo(step_to(x, step, box), status, accepted, x, value, ftol)
 
 
 def _interpolate(rise: Array, before: Array, after: Array, usable: Array) -> Array:
@@ -170,7 +197,8 @@ def _interpolate(rise: Array, before: Array, after: Array, usable: Array) -> Arr
     cubic = 1 - (after + root - bend) / (after + 1 + 2 * root)
     parabola = 0.5 / (1 + rise)
     share = jnp.where(usable & jnp.isfinite(cubic) & (after != 0), cubic, parabola)
-    return jnp.where(share >= 0, jnp.minimum(share, 0.5), 0.3) + jnp.where(rise > 1e3, 0.1, 0)
+    share = jnp.where(share >= 0, jnp.minimum(share, _MOST_SHARE), _BLIND_SHARE)
+    return share + jnp.where(rise > _WALL, _LEAST_SHARE, 0)
 
 
 def _share_to_take(
@@ -183,7 +211,7 @@ def _share_to_take(
     # Projection can bend a new step uphill. Then stop at the bound, which holds that variable next.
     new = jnp.where((slope < 0) | (most < 1), 1, 1 / most)
     # A failed step stops at a near bound too, since skipping past it would zigzag towards it.
-    retry = jnp.maximum(jnp.maximum(shrink, 0.1), jnp.where(most > 2, 1 / most, 0))
+    retry = jnp.maximum(jnp.maximum(shrink, _LEAST_SHARE), jnp.where(most > 2, 1 / most, 0))
     return jnp.where(is_new, new, retry)
 
 
@@ -196,11 +224,11 @@ class BFGS(_QuasiNewton):
         lanes: how many searches run at once; by default chosen by device and memory.
     """
 
-    def _blank_memory(self, n: int, dtype: np.dtype) -> Array:
+    def _init_memory(self, n: int, dtype: np.dtype) -> Array:
         return np.broadcast_to(np.zeros((), dtype), (n, n))
 
-    def _update(self, memory: Any, lesson: Lesson, gradient: Array) -> tuple[Any, Array]:
-        return dense_update(memory, lesson, gradient)
+    def _update(self, memory: Any, secant: SecantUpdate, gradient: Array) -> tuple[Any, Array]:
+        return dense_update(memory, secant, gradient)
 
 
 @dataclass(frozen=True)
@@ -213,9 +241,9 @@ class LBFGS(_QuasiNewton):
         super().__post_init__()
         freeze_counts(self, "memory")
 
-    def _blank_memory(self, n: int, dtype: np.dtype) -> Pairs:
+    def _init_memory(self, n: int, dtype: np.dtype) -> Pairs:
         vectors = np.zeros((self.memory, n), dtype)
         return Pairs(vectors, vectors, np.zeros(self.memory, dtype), np.ones((), dtype))
 
-    def _update(self, memory: Any, lesson: Lesson, gradient: Array) -> tuple[Any, Array]:
-        return limited_update(memory, lesson, gradient)
+    def _update(self, memory: Any, secant: SecantUpdate, gradient: Array) -> tuple[Any, Array]:
+        return limited_update(memory, secant, gradient)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxms._constraint import Constraint
+from jaxms._space.constraints import Constraint
 from jaxms.problems._problem import Box, Formula, Problem, cube
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._constraint import Constraint
+from jaxms._space.constraints import Constraint
 
 Box = tuple[tuple[float, float], ...]
 

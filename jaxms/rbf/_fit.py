@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxms._checks import as_key, one_of, positive_int
+from jaxms._base.checks import as_key, one_of, positive_int
 from jaxms.rbf._clusters import find_centers, find_widths, replace_invalid
 from jaxms.rbf._network import Network, as_floats
 from jaxms.rbf._refine import by_evolution, by_gradient

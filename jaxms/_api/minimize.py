@@ -1,0 +1,133 @@
+"""`minimize` and `least_squares`."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from jax.sharding import Mesh
+
+from jaxms._api.options import Options
+from jaxms._api.solve import solve
+from jaxms._engine.record import Capacity
+from jaxms._methods.protocol import Method
+from jaxms._results.types import Result
+from jaxms.local._protocol import Solver
+
+
+def minimize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    *,
+    x0: Any = None,
+    rng: Any = 0,
+    method: Method | None = None,
+    local: Solver | None = None,
+    constraints: Any = (),
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+    capacity: Capacity | None = None,
+) -> Result:
+    """Find the global minimum of `fun` in a box, and list the other minima met on the way.
+
+    The call works under `jax.jit` and `jax.vmap`, and `x` and `fun` of its result can be
+    differentiated. `max_time`, `callback`, `progress` and `checkpoint` need a direct call.
+
+    Args:
+        fun: `fun(x, *args)`, a scalar JAX function, or a `blackbox`.
+        bounds: (low, high) pairs, SciPy's `Bounds`, or `Bounds` for pytrees and log scales.
+            Their float dtype sets the precision.
+        args: data for `fun` and the constraints. New numbers here compile nothing.
+        x0: a point, or a stack of them, to search from first.
+        rng: an int or a JAX key. The same input gives the same result.
+        method: `Adaptive()`, the default, or `Multistart(...)`.
+        local: a solver from `jaxms.local`; by default BFGS, or LBFGS for many variables.
+        constraints: `Constraint`s, or SciPy's `LinearConstraint`s and `NonlinearConstraint`s.
+        max_evals: a hard cap on the points evaluated.
+        max_time: a cap on this call's seconds.
+        target: stop at a feasible value this low.
+        callback: called with the result so far after each round. Raise StopIteration to stop.
+        progress: whether to show a progress line; by default on a long, interactive run.
+        checkpoint: a file to save the run to. The same call resumes from it.
+        mesh: devices to spread the searches over.
+        capacity: how many searches, minima and rounds the result keeps.
+
+    Example:
+        >>> result = jaxms.minimize(lambda x: jnp.sin(3 * x[0]) + 0.1 * x[0] ** 2, [(-5, 5)])
+        >>> round(float(result.x[0]), 3)
+        -0.512
+    """
+    options = Options(
+        x0=x0,
+        rng=rng,
+        method=method,
+        local=local,
+        constraints=constraints,
+        max_evals=max_evals,
+        max_time=max_time,
+        target=target,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
+        mesh=mesh,
+        capacity=capacity,
+    )
+    return solve(fun, bounds, args, options, squares=False)
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    *,
+    x0: Any = None,
+    rng: Any = 0,
+    method: Method | None = None,
+    local: Solver | None = None,
+    constraints: Any = (),
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+    capacity: Capacity | None = None,
+) -> Result:
+    """Find the global minimum of the sum of squares of `residuals(x, *args)` in a box.
+
+    Unlike SciPy's, the result's `fun` is that sum, with no factor of a half; the vector is
+    `residuals`. It also has `stderr` and `cov`, in your coordinates, with the noise estimated
+    from the residuals. They are NaN for a parameter that is `at_bound` or not `identifiable`.
+
+    The arguments are those of `minimize`. The default `local` is `LevenbergMarquardt()`, and the
+    default `method` is `Adaptive(effort=4)`: where a term of a model can drop out, many searches
+    agree on one poor value, and that must not pass for evidence.
+
+    Example:
+        >>> t = jnp.linspace(0, 4, 20)
+        >>> fit = jaxms.least_squares(lambda w: jnp.sin(w[0] * t) - jnp.sin(7 * t), [(0, 10)])
+        >>> round(float(fit.x[0]), 3)
+        7.0
+    """
+    options = Options(
+        x0=x0,
+        rng=rng,
+        method=method,
+        local=local,
+        constraints=constraints,
+        max_evals=max_evals,
+        max_time=max_time,
+        target=target,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
+        mesh=mesh,
+        capacity=capacity,
+    )
+    return solve(residuals, bounds, args, options, squares=True)

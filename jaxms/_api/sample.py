@@ -1,0 +1,80 @@
+"""`sample`: a sampler by itself, to seed other optimisers."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxms._api.problem import read_problem
+from jaxms._base.arrays import Array, own_numerics
+from jaxms._base.checks import as_key, fits_in_memory, instance_of, key_data, positive_int
+from jaxms._base.mesh import own_mesh, replicate, to_numpy
+from jaxms._methods.multistart.method import FrozenMultistart, Multistart
+from jaxms._methods.multistart.samplers import RBF, Sampler, draw_starts, training_points
+from jaxms._space.box import Space
+from jaxms.local import LBFGS
+
+
+def sample(
+    fun: Callable[..., Any],
+    bounds: Any,
+    n_points: int = 20,
+    args: Any = (),
+    *,
+    sampler: Sampler | None = None,
+    rng: Any = 0,
+    constraints: Any = (),
+    mesh: Mesh | None = None,
+) -> Any:
+    """Promising points in the box, in your coordinates, stacked along a first axis.
+
+    They are the starts of the first round of `Multistart(sampler, n_points)`, and cost the
+    sampler's `n_train` calls. The default sampler is `RBF()`; the other arguments are those of
+    `minimize`. It works under `jax.jit` and `jax.vmap`.
+
+    Example:
+        >>> jaxms.sample(lambda x: jnp.sum(x**2), [(-5, 5)] * 3, 30).shape
+        (30, 3)
+    """
+    sampler, count = RBF() if sampler is None else sampler, positive_int("n_points", n_points)
+    instance_of("sampler", sampler, Sampler, "jaxms.samplers.RBF()")
+    sampler._check_count("n_points", count)
+    method, key = Multistart(sampler, count)._static(), key_data(rng)
+    with own_mesh(mesh):
+        problem = read_problem(fun, bounds, args, constraints, LBFGS(), mesh, False, others=rng)
+        backend, mesh = problem.backend, problem.backend.mesh
+        size = 4 * (count + sampler.n_train) * backend.n * backend.dtype.itemsize
+        fits_in_memory(size, f"n_points={count:,} from {sampler!r}", "Ask for fewer.")
+        space = backend.inputs.space
+        space = jax.lax.stop_gradient(space) if problem.traced else replicate(space, mesh)
+        training = _training_points(method, space, key)
+        scores = backend.scores(training) if sampler.n_train else training[:, 0]
+        points = _draw(method, mesh, space, key, training, scores, problem.valid)
+    return problem.layout.unflatten(points if problem.traced else np.array(to_numpy(points)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@own_numerics
+def _training_points(method: FrozenMultistart, space: Space, key: Array) -> Array:
+    return space.box.from_unit(training_points(method.sampler, key, space.box.free))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@own_numerics
+def _draw(
+    method: FrozenMultistart,
+    mesh: Mesh | None,
+    space: Space,
+    key: Array,
+    training: Array,
+    scores: Array,
+    valid: Array,
+) -> Array:
+    sampler, box = method.sampler, space.box
+    state = sampler.init(as_key(key), box.to_unit(training), scores)
+    unit = draw_starts(sampler, state, key, np.int32(0), method.n_starts, box.free, mesh)
+    return replicate(jnp.where(valid, space.to_user(box.from_unit(unit)), jnp.nan), mesh)

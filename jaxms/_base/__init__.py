@@ -1,0 +1,1 @@
+"""Tools that every layer uses: arrays, checks, statuses and devices."""

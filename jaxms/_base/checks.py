@@ -1,0 +1,95 @@
+"""Checks of plain options, shared by every entry point."""
+
+import inspect
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be checked or acted on."""
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def positive_int(name: str, value: Any) -> int:
+    """`value` as an int; a whole float such as 1e6 is accepted."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number of 1 or more, not {value!r}.")
+    if not (math.isfinite(value) and float(value) >= 1 and float(value).is_integer()):
+        raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}.")
+    return int(value) if isinstance(value, numbers.Integral) else int(float(value))
+
+
+def positive_float(name: str, value: Any) -> float:
+    """`value` as a float above zero; infinity is accepted."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number above 0, not {value!r}.")
+    if not float(value) > 0:
+        raise ValueError(f"{name} must be a number above 0, not {value!r}.")
+    return float(value)
+
+
+def freeze_counts(options: Any, *names: str, optional: Sequence[str] = ()) -> None:
+    """Check the counts of a frozen dataclass, and store them as ints."""
+    given = [name for name in optional if getattr(options, name) is not None]
+    for name in (*names, *given):
+        object.__setattr__(options, name, positive_int(name, getattr(options, name)))
+
+
+def one_of(name: str, value: Any, options: Sequence[str]) -> None:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def instance_of(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an object such as {example}, not {value!r}.")
+
+
+def fits_in_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse a size that would otherwise end in a crash or in the system killing Python."""
+    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if available is None and hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if available is not None and n_bytes > available:
+        raise ValueError(
+            f"{what} would need about {n_bytes / 1e9:,.0f} GB of memory, and the device has "
+            f"{available / 1e9:,.0f} GB. {remedy}"
+        )
+
+
+def key_data(rng: Any) -> Any:
+    """Two uint32 words from an int, or from a JAX key of either style and any generator."""
+    if isinstance(rng, numbers.Integral) and not isinstance(rng, bool):
+        return np.array(divmod(int(rng) % 2**64, 2**32), np.uint32)
+    if isinstance(rng, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(rng.dtype, jax.dtypes.prng_key) and rng.shape == ():
+            words = jax.random.key_data(rng)
+            return words if words.shape == (2,) else jax.random.bits(rng, (2,), np.uint32)
+        if rng.dtype == np.uint32 and rng.shape == (2,):
+            return rng
+        if jax.dtypes.issubdtype(rng.dtype, np.integer) and rng.shape == ():
+            if is_traced(rng):
+                return jax.random.key_data(jax.random.key(rng, impl="threefry2x32"))
+            return key_data(int(rng))
+    raise TypeError(
+        f"rng must be an int or one JAX key, not {rng!r}. For many seeds, use jax.vmap."
+    )
+
+
+def as_key(rng: Any) -> jax.Array:
+    return jax.random.wrap_key_data(key_data(rng), impl="threefry2x32")

@@ -1,0 +1,36 @@
+"""Using a CPU's cores side by side. XLA runs a compiled loop on little more than one of them."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from jaxms._base.compat import enable_x64
+
+T = TypeVar("T")
+
+
+def cores_per_device() -> int:
+    """This process's cores, shared out among its CPU devices."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max((cores or 1) // jax.local_device_count("cpu"), 1)
+
+
+def side_by_side(tasks: Iterable[Callable[[], T]], most: int) -> list[T]:
+    """The tasks' results. Up to `most` run at once, each as soon as it is made."""
+    if most <= 1:
+        return [task() for task in tasks]
+    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
+
+    def run(task: Callable[[], T]) -> T:
+        # JAX's context managers hold for one thread only.
+        with enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(task())
+
+    threads = ThreadPoolExecutor(most)
+    try:
+        return list(threads.map(run, tasks))
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,96 @@
+"""Named fields that share one array.
+
+Compile time follows the number of XLA kernels, and one array is stored or gathered by one kernel
+where each field alone would take its own.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from jaxms._base.arrays import Array, namespace
+
+
+class _Field:
+    def __init__(self, is_vector: bool, dtype: Any, empty: float) -> None:
+        self.is_vector, self.dtype, self.empty = is_vector, dtype, empty
+
+    def __set_name__(self, owner: type["Packed"], name: str) -> None:
+        before = list(owner._fields.values())
+        self.vectors_before = sum(field.is_vector for field in before)
+        self.numbers_before = len(before) - self.vectors_before
+        owner._fields = {**owner._fields, name: self}
+
+    def __get__(self, packed: "Packed | None", owner: type) -> Any:
+        if packed is None:
+            return self
+        vectors = sum(field.is_vector for field in packed._fields.values())
+        n = (packed.data.shape[-1] - len(packed._fields) + vectors) // max(vectors, 1)
+        start = self.vectors_before * n + self.numbers_before
+        part = packed.data[..., slice(start, start + n) if self.is_vector else start]
+        return part if self.dtype is None else part.astype(self.dtype)
+
+
+def number(empty: float = 0, dtype: Any = None) -> Any:
+    """A field of one number an entry, which is read as `dtype` if that is given."""
+    return _Field(False, dtype, empty)
+
+
+def vector() -> Any:
+    """A field with a number for each variable."""
+    return _Field(True, None, 0)
+
+
+class Packed:
+    """A pytree whose fields lie along the last axis of `data`. Indexing picks entries."""
+
+    _fields: ClassVar[dict[str, _Field]] = {}
+
+    def __init__(self, data: Array) -> None:
+        self.data = data
+
+    def __init_subclass__(cls) -> None:
+        key = jax.tree_util.GetAttrKey("data")
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda packed: ([(key, packed.data)], None),
+            lambda _, leaves: cls(*leaves),
+            lambda packed: ((packed.data,), None),
+        )
+
+    @classmethod
+    def of(cls, dtype: Any, **fields: Any) -> Self:
+        """Pack these fields, which broadcast. One that is left out is empty."""
+        xp, parts = namespace(fields), []
+        for name, field in cls._fields.items():
+            part = xp.asarray(fields.get(name, field.empty), dtype)
+            parts.append(part if field.is_vector else part[..., None])
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return cls(xp.concatenate([xp.broadcast_to(p, (*shape, p.shape[-1])) for p in parts], -1))
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...], dtype: Any, n: int = 0) -> Self:
+        """Entries that hold nothing yet, in NumPy, for `n` variables."""
+        row = [f.empty for f in cls._fields.values() for _ in range(n if f.is_vector else 1)]
+        return cls(np.broadcast_to(np.array(row, dtype), (*shape, len(row))))
+
+    def fields(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in self._fields}
+
+    def replace(self, **fields: Any) -> Self:
+        return self.of(self.data.dtype, **self.fields() | fields)
+
+    def map(self, change: Callable[[Array], Array]) -> Self:
+        return type(self)(change(self.data))
+
+    def put(self, index: Array, entries: Self) -> Self:
+        """With these entries stored at `index`. One past the end is dropped."""
+        return type(self)(self.data.at[index].set(entries.data, mode="drop"))
+
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(self.data[index])
+
+    def __len__(self) -> int:
+        return len(self.data)

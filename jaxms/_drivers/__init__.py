@@ -1,0 +1,1 @@
+"""Repeating rounds: from Python, with limits, progress and checkpoints, or under a trace."""

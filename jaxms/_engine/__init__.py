@@ -1,0 +1,1 @@
+"""One round: evaluate the probes, run the pool of searches, record what came of them."""

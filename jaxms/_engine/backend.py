@@ -1,0 +1,94 @@
+"""A problem as the drivers see it, whether it is compiled or called from the host."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxms._base.arrays import Array
+from jaxms._base.checks import fits_in_memory
+from jaxms._base.mesh import device_count, on_cpu
+from jaxms._engine.state import PoolConfig, RoundState
+from jaxms._methods.protocol import Hardware
+from jaxms._objective.evaluation import Inputs, Linearization
+from jaxms._objective.program import Program
+from jaxms._space.layout import Layout
+from jaxms.local._protocol import Solver
+from jaxms.local._searches import Solutions
+
+# The most working memory that a pool's lanes take.
+MOST_BYTES = 2**30
+
+
+class Backend(ABC):
+    """An objective with its numbers, its local solver and its devices."""
+
+    kind: str  # checkpoints store this text
+    squares: bool
+    hardware: Hardware
+    computes_idle_lanes: bool
+
+    def __init__(self, inputs: Inputs, solver: Solver, mesh: Mesh | None) -> None:
+        self.inputs, self.solver, self.mesh = inputs, solver, mesh
+        self.n, self.dtype = len(inputs.space.lower), inputs.space.lower.dtype
+        state = solver._init(self.n, self.dtype)
+        self.state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+
+    def pool(self, searches: int, probes: int) -> PoolConfig:
+        """Lanes for this many searches and probes at a time, by device and by memory."""
+        solver, (lanes, probe_lanes) = self.solver, self._lanes(searches, probes)
+        if solver.lanes:
+            lanes = min(solver.lanes, -(-searches // device_count(self.mesh)))
+            probe_lanes = min(solver.lanes, probe_lanes)
+        fits_in_memory(
+            3 * lanes * self.state_bytes,
+            f"local={solver!r} in {self.n:,} variables",
+            "Use jaxms.local.LBFGS(), or fewer lanes.",
+        )
+        cpu = on_cpu(self.mesh)
+        return PoolConfig(solver, lanes, probe_lanes, self.mesh, cpu, self.computes_idle_lanes)
+
+    def _fitting(self, wanted: int, size: int, room: int, most: int) -> int:
+        """Each device's share of `wanted` lanes of `size` bytes, or the power of 2 that fits."""
+        lanes = 2 ** int(math.log2(np.clip(room / max(size, 1), 1, most)))
+        return max(min(lanes, -(-wanted // device_count(self.mesh))), 1)
+
+    @abstractmethod
+    def _lanes(self, searches: int, probes: int) -> tuple[int, int]: ...
+
+    @property
+    @abstractmethod
+    def program(self) -> Program:
+        """The objective for use under a trace."""
+
+    @abstractmethod
+    def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
+        """A function like `run_plan`, from its `inputs` on. A jitted one is compiled ahead."""
+
+    def settled(self, round: RoundState) -> RoundState:
+        """The state with any calls counted in that an exception kept from being recorded."""
+        return round
+
+    @abstractmethod
+    def scores(self, points: Array) -> Array:
+        """The scores of one or more points in search coordinates."""
+
+    @abstractmethod
+    def search(self, starts: Array) -> tuple[Solutions, int]:
+        """A search from each start, in NumPy, and the idle calls."""
+
+    @abstractmethod
+    def linearize(self, x: Array) -> tuple[Linearization, Layout]:
+        """A fit at its best point `x`, in NumPy, and the layout of its residuals."""
+
+    @abstractmethod
+    def to_stored(self, points: Array) -> dict[str, np.ndarray]:
+        """What a checkpoint must keep of the objective, given some points of the run."""
+
+    @abstractmethod
+    def restore(self, arrays: dict[str, np.ndarray]) -> str | None:
+        """Take up what `to_stored` gave; or say why it is of another objective."""

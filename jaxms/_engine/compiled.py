@@ -1,0 +1,166 @@
+"""The backend of a JAX objective."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxms._base.arrays import Array, by_precision
+from jaxms._base.checks import is_traced
+from jaxms._base.cores import cores_per_device, side_by_side
+from jaxms._base.mesh import (
+    collect,
+    deal,
+    device_count,
+    on_cpu,
+    on_each_device,
+    replicate,
+    to_numpy,
+)
+from jaxms._engine.backend import MOST_BYTES, Backend
+from jaxms._engine.pool import Queue, advance, init_pool
+from jaxms._engine.run_plan import deal_jobs, probe_batch, run_plan
+from jaxms._engine.state import PoolConfig
+from jaxms._methods.protocol import Hardware
+from jaxms._objective.evaluation import Inputs, Linearization
+from jaxms._objective.program import Program
+from jaxms._space.layout import Layout
+from jaxms.local._protocol import Solver
+from jaxms.local._searches import Jobs, Solutions
+
+# The sizes for a CPU come from timing `local_search`; a GPU's is a guess.
+_CPU_LANES, _GPU_LANES = 32, 4096
+# Lanes are cut so that their working memory fits in a CPU's cache, beyond which more are slower.
+_CACHE_BYTES = 2**21
+# Fusion leaves about one in so many of an evaluation's intermediate arrays in memory.
+_FUSION = 8
+# Below this, the fixed cost of a step exceeds that of a lane. Above it a CPU pays for an idle lane
+# in full, so that many searches queue up for each.
+_CHEAP_BYTES, _QUEUE_A_COSTLY_LANE = 2**13, 4
+# Above this, a CPU's vector units do better along one search's variables than across a few lanes.
+_LONG_STATE_BYTES = 2**16
+# In one block of starts. Longer blocks take more memory and time; shorter ones leave lanes idle.
+_SEARCHES_A_LANE = 2048
+# A checkpoint knows its objective by the values at so many points, to these tolerances in float32
+# and float64, which allow for another device's rounding.
+_WITNESSES, _WITNESS_RTOL = 4, (1e-4, 1e-10)
+
+
+class CompiledBackend(Backend):
+    kind = "JAX function"
+    computes_idle_lanes = True
+
+    def __init__(self, program: Program, inputs: Inputs, solver: Solver, mesh: Mesh | None) -> None:
+        super().__init__(inputs, solver, mesh)
+        self._program, self.squares = program, program.squares
+        self.hardware = Hardware(on_cpu(mesh), device_count(mesh), differenced=False)
+
+    @property
+    def program(self) -> Program:
+        return self._program
+
+    def _lanes(self, searches: int, probes: int) -> tuple[int, int]:
+        cpu, work = self.hardware.cpu, self.program.bytes_per_point // _FUSION
+        limits = (_CACHE_BYTES, _CPU_LANES) if cpu else (MOST_BYTES, _GPU_LANES)
+        size = work + 2 * self.state_bytes
+        if cpu and size > _CHEAP_BYTES:
+            searches = -(-searches // _QUEUE_A_COSTLY_LANE)
+        is_long = cpu and self.state_bytes > _LONG_STATE_BYTES
+        lanes = 1 if is_long else self._fitting(searches, size, *limits)
+        return lanes, self._fitting(probes, work, *limits)
+
+    def cores_for(self, searches: int) -> int:
+        """How many pools may share these searches, each on its own core."""
+        # Python code behind a callback may not be safe in threads.
+        if self.mesh is not None or not self.hardware.cpu or self.program.calls_back:
+            return 1
+        lanes = self.pool(searches, 1).lanes
+        room = MOST_BYTES // (lanes * (self.program.bytes_per_point + 3 * self.state_bytes))
+        return max(min(cores_per_device(), searches // (2 * lanes), room), 1)
+
+    def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
+        return self.program.compiled(run_plan, pool)
+
+    def scores(self, points: Array) -> Array:
+        inputs = replicate(self.inputs, self.mesh)
+        if is_traced(inputs):
+            inputs = jax.lax.stop_gradient(inputs)
+        return self.program.compiled(_scores, self.pool(1, len(points)))(inputs, points)
+
+    def search(self, starts: Array) -> tuple[Solutions, int]:
+        """The starts are dealt into blocks of one size, for pools that run side by side."""
+        cores = self.cores_for(len(starts))
+        pool = self.pool(-(-len(starts) // cores), 1)
+        at_once = cores * device_count(self.mesh) * pool.lanes
+        blocks = cores * -(-len(starts) // (at_once * _SEARCHES_A_LANE))
+        search, dealt = self.program.compiled(search_from, pool), deal(starts, blocks)
+        ends = Solutions.empty((len(starts),), self.dtype, self.n).map(np.array)
+
+        def run(block: int) -> int:
+            own = ends[block::blocks]
+            operands = replicate((self.inputs, dealt[block], np.int32(len(own))), self.mesh)
+            found, idle = to_numpy(search(*operands))
+            own.data[:] = found.data[: len(own)]
+            return int(idle)
+
+        tasks = (functools.partial(run, block) for block in range(blocks))
+        return ends, sum(side_by_side(tasks, cores))
+
+    def linearize(self, x: Array) -> tuple[Linearization, Layout]:
+        at_x = self.program.compiled(Program.linearize)(x, self.inputs.operands)
+        return to_numpy(at_x), self.program.output_layout
+
+    def to_stored(self, points: Array) -> dict[str, np.ndarray]:
+        # More points than the best, where any multiple of an objective may well be 0.
+        box, points = self.inputs.space.box, np.resize(points, (_WITNESSES, self.n))
+        points = np.clip(points, box.lower, box.upper)
+        return {"witness.x": points, "witness.fun": self._witness(points)}
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> str | None:
+        then, now = arrays["witness.fun"], self._witness(arrays["witness.x"])
+        size = np.median(np.abs(np.nan_to_num(then, posinf=0, neginf=0)), axis=0)
+        tolerance = by_precision(then.dtype, *_WITNESS_RTOL)
+        with np.errstate(all="ignore"):
+            same = np.isclose(now, then, tolerance, 0.1 * tolerance * size, equal_nan=True)
+        if same.all():
+            return None
+        return (
+            f"is of another objective or constraint: one that gave {then[~same][0]} at a stored "
+            f"point, where this one gives {now[~same][0]}"
+        )
+
+    def _witness(self, points: Array) -> np.ndarray:
+        return to_numpy(self.program.compiled(_values_and_constraints)(self.inputs, points))
+
+
+def search_from(
+    program: Program, pool: PoolConfig, inputs: Inputs, starts: Array, count: Array
+) -> tuple[Solutions, Array]:
+    """The ends of searches from the first `count` starts, and the idle calls."""
+
+    def search(jobs: Jobs, inputs: Inputs) -> Queue:
+        empty = init_pool(pool.solver, pool.lanes, jobs)
+        return advance(program, pool.solver, inputs, jobs, *empty)[1]
+
+    jobs = Jobs.plain(inputs.space.box.clip(starts), count)
+    queue = on_each_device(pool.mesh, search, deal_jobs(jobs, device_count(pool.mesh)), inputs)
+    ends = replicate(queue.solutions, pool.mesh).map(lambda rows: collect(rows, len(starts)))
+    idle = jnp.maximum(queue.steps.sum() * pool.lanes - queue.calls.sum(), 0)
+    return replicate((ends, idle), pool.mesh)
+
+
+def _scores(program: Program, pool: PoolConfig, inputs: Inputs, points: Array) -> Array:
+    width = pool.probe_lanes * device_count(pool.mesh)
+    padded = jnp.pad(points, ((0, -len(points) % width), (0, 0)), mode="edge")
+    batches = padded.reshape(-1, width, points.shape[1])
+    rated = jax.lax.map(lambda batch: probe_batch(program, pool, inputs, batch), batches)
+    return rated.score.ravel()[: len(points)]
+
+
+def _values_and_constraints(program: Program, inputs: Inputs, points: Array) -> Array:
+    value, constraints = program.values(inputs, points)
+    return jnp.concatenate([value[:, None], constraints], axis=1)

@@ -1,0 +1,156 @@
+"""The backend of a black box: the same pool, with the host between `ask` and `tell`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxms._base.arrays import Array, own_numerics, take
+from jaxms._base.mesh import to_numpy
+from jaxms._engine.backend import MOST_BYTES, Backend
+from jaxms._engine.pool import Lanes, Queue, ask, init_pool, tell
+from jaxms._engine.run_plan import screened_jobs
+from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt
+from jaxms._methods.protocol import Hardware, Plan
+from jaxms._objective.evaluation import Evaluation, Inputs, Linearization
+from jaxms._objective.host import HostObjective
+from jaxms._objective.program import Program
+from jaxms._space.layout import Layout
+from jaxms.local._protocol import Solver, rounding
+from jaxms.local._searches import Jobs, Solutions
+
+# Enough to keep a large `map` busy.
+_MOST_LANES = 128
+# A step shorter than this share of the box means that a search is near its end, where the error of
+# one-sided differences would stop it early.
+_NEAR_THE_END = 1e-4
+
+_tell = jax.jit(own_numerics(tell), static_argnums=0)
+
+
+class HostBackend(Backend):
+    computes_idle_lanes = False
+
+    def __init__(self, objective: HostObjective, inputs: Inputs, solver: Solver) -> None:
+        super().__init__(inputs, solver, None)
+        self.objective, self.squares = objective, objective.squares
+        self.kind = "differenced black box" if objective.differenced else "black box"
+        # A GPU makes no call of it cheaper.
+        self.hardware = Hardware(cpu=True, devices=1, differenced=objective.differenced)
+
+    @property
+    def program(self) -> Program:
+        raise TypeError("A black box has no program to trace.")
+
+    def _lanes(self, searches: int, probes: int) -> tuple[int, int]:
+        lanes = self._fitting(searches, 2 * self.state_bytes, MOST_BYTES, _MOST_LANES)
+        return lanes, self._fitting(probes, 0, MOST_BYTES, _MOST_LANES)
+
+    def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
+        self.objective.deadline = deadline
+        return functools.partial(self._run_plan, pool)
+
+    def _run_plan(
+        self,
+        pool: PoolConfig,
+        inputs: Inputs,
+        plan: Plan,
+        round: RoundState,
+        lanes: Lanes,
+        stop_at: StopAt,
+        steps: Array,
+    ) -> tuple[RoundState, Lanes, RoundInfo]:
+        """Go on with the plan for one batch, whatever `steps` allows."""
+        objective, (plan, round, lanes) = self.objective, to_numpy((plan, round, lanes))
+        objective.calls = before = int(round.calls())
+        budget = 0 if round.lowest_score() <= stop_at.target else int(stop_at.max_evals) - before
+        done = int(round.n_probed)
+        if budget > 0 and done < plan.n_probes:
+            last = min(int(plan.n_probes), done + min(budget, pool.probe_lanes))
+            probed = round.probed.map(np.array)
+            probed.data[done:last] = objective.probe(inputs, plan.probes[done:last]).data
+            round = round._replace(probed=probed, n_probed=np.int32(last))
+        elif budget > 0:
+            jobs = screened_jobs(plan, round.probed)
+            lanes, queue, cost = self._step(jobs, *take((lanes, round.queue), 0), budget)
+            lanes, queue = take((lanes, queue), None)
+            plain = cost.sum() - np.count_nonzero(cost > 1 if objective.differenced else cost)
+            round = round._replace(queue=queue, plain_calls=_plus(round.plain_calls, plain))
+            if objective.calls == 0:  # too few calls for one gradient, but enough for an answer
+                objective.probe(inputs, jobs.starts[:1])
+            round = self.settled(round)
+        info = RoundInfo.of(
+            np.int64,
+            complete=round.is_complete(plan),
+            halted=objective.calls == before,
+            steps=1,
+            calls=objective.calls,
+        )
+        return round, lanes, info
+
+    def _step(
+        self, jobs: Jobs, lanes: Lanes, queue: Queue, budget: float = np.inf
+    ) -> tuple[Lanes, Queue, Array]:
+        """One step of the lanes that the budget can pay for, and each lane's calls."""
+        objective, solver, inputs = self.objective, self.solver, self.inputs
+        box, point, first = inputs.space.box, ask(lanes, queue, jobs), queue.job_steps == 0
+        near = _NEAR_THE_END * box.width >= np.abs(point - lanes.best.x).T
+        precise = ~first & (near.all(axis=1) | (len(inputs.limits.lower) > 0))
+        # In float32, one-sided differences can stop a search anywhere in a narrow valley.
+        precise |= point.dtype == np.float32
+        busy = queue.job < jobs.count
+        paid = np.cumsum(busy * objective.cost(inputs, precise)) <= budget
+        moving, cost = np.flatnonzero(busy & paid), np.zeros(len(busy), np.int32)
+        if len(moving) == 0:
+            return lanes, queue, cost
+        with np.errstate(all="ignore"):
+            ceiling = np.where(first, np.inf, solver._ceiling(lanes.solver))[moving]
+        found, cost[moving] = objective.evaluate(inputs, point.T[moving], precise[moving], ceiling)
+        # A lane that does not move ignores its evaluation, so it may have another's.
+        source = np.minimum(np.searchsorted(moving, np.arange(len(busy))), len(moving) - 1)
+        with np.errstate(all="ignore"):
+            evaluation = Evaluation._make(
+                None if parts[0] is None else np.stack(parts, -1)[..., source].astype(point.dtype)
+                for parts in zip(*found, strict=True)
+            )
+        if not solver._needs_factor:
+            evaluation = evaluation._replace(factor=None)
+        told = _tell(solver, lanes, queue, jobs, box, inputs.limits, point, evaluation, cost)
+        lanes, queue = to_numpy(told)
+        return lanes, queue, cost
+
+    def settled(self, round: RoundState) -> RoundState:
+        round, best = to_numpy(round), self.objective.best
+        extra = max(self.objective.calls - int(round.calls()), 0)
+        queue = round.queue._replace(calls=_plus(round.queue.calls, extra))
+        round = round._replace(queue=queue, plain_calls=_plus(round.plain_calls, extra))
+        if best is None or not best.score + rounding(best.score) < round.lowest_score():
+            return round
+        return round._replace(off_path=Solutions.of(self.dtype, **best.fields()))
+
+    def scores(self, points: Array) -> Array:
+        return self.objective.probe(self.inputs, np.asarray(points)).score
+
+    def search(self, starts: Array) -> tuple[Solutions, int]:
+        jobs = Jobs.plain(starts, np.int32(len(starts)))
+        lanes, queue = init_pool(self.solver, self.pool(len(starts), 1).lanes, jobs)
+        while queue.job.min() < jobs.count:
+            lanes, queue, _ = self._step(jobs, lanes, queue)
+        return queue.solutions, 0
+
+    def linearize(self, x: Array) -> tuple[Linearization, Layout]:
+        at_x = self.objective.linearize(self.inputs)
+        return at_x, self.objective.output_layout or Layout.of(at_x.residuals)
+
+    def to_stored(self, points: Array) -> dict[str, np.ndarray]:
+        return {f"memory.{name}": array for name, array in self.objective.memory.items()}
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        names = [name for name in arrays if name.startswith("memory.")]
+        self.objective.memory = {name.removeprefix("memory."): arrays[name] for name in names}
+
+
+def _plus(count: Array, more: Any) -> Array:
+    return np.asarray(count + more, count.dtype)

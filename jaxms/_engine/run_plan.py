@@ -1,0 +1,124 @@
+"""The first half of a round: carry out the plan. Only this half depends on the objective."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxms._base.arrays import Array, namespace
+from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate, split
+from jaxms._engine.pool import Budget, Lanes, Queue, advance
+from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt, shares
+from jaxms._methods.protocol import Plan
+from jaxms._objective.evaluation import Inputs
+from jaxms._objective.program import Program
+from jaxms._space.constraints import Ratings, score_points
+from jaxms.local._searches import Jobs
+
+
+def screened_jobs(plan: Plan, probed: Ratings) -> Jobs:
+    """The plan's jobs, each starting from the best of its tries if it has any."""
+    if plan.tries.shape[1] == 0:
+        return plan.jobs
+    xp = namespace(plan, probed)
+    scores = xp.where(plan.tries >= 0, probed.score[plan.tries], xp.inf)
+    chosen = xp.take_along_axis(plan.tries, scores.argmin(axis=1)[:, None], axis=1)
+    return plan.jobs._replace(
+        starts=xp.where(chosen >= 0, plan.probes[chosen[:, 0]], plan.jobs.starts)
+    )
+
+
+def probe_batch(program: Program, pool: PoolConfig, inputs: Inputs, points: Array) -> Ratings:
+    def evaluate(points: Array, inputs: Inputs) -> Array:
+        value, constraints = program.values(inputs, points)
+        score, violation = score_points(value, constraints, inputs.limits)
+        return Ratings.of(value.dtype, value=value, violation=violation, score=score).data
+
+    dealt = deal(points, device_count(pool.mesh))
+    rows = on_each_device(pool.mesh, evaluate, dealt, inputs)
+    return Ratings(collect(replicate(rows, pool.mesh), len(points)))
+
+
+def deal_jobs(jobs: Jobs, devices: int) -> Jobs:
+    starts, radius, cutoff = (deal(p, devices) for p in (jobs.starts, jobs.radius, jobs.cutoff))
+    return Jobs(starts, radius, cutoff, shares(jobs.count, devices))
+
+
+def _probe(
+    program: Program,
+    pool: PoolConfig,
+    inputs: Inputs,
+    plan: Plan,
+    round: RoundState,
+    stop_at: StopAt,
+    steps: Array,
+) -> tuple[RoundState, Array]:
+    width = pool.probe_lanes * device_count(pool.mesh)
+    last = jnp.minimum(plan.n_probes, stop_at.max_evals - round.calls() + round.n_probed)
+
+    def goes_on(carry: tuple[Ratings, Array, Array]) -> Array:
+        probed, done, used = carry
+        lowest = jnp.minimum(probed.score.min(), round.best_before)
+        return (done < last) & (used < steps) & (lowest > stop_at.target)
+
+    def batch(carry: tuple[Ratings, Array, Array]) -> tuple[Ratings, Array, Array]:
+        probed, done, used = carry
+        index = done + jnp.arange(width, dtype=done.dtype)
+        rated = probe_batch(program, pool, inputs, plan.probes[jnp.minimum(index, last - 1)])
+        probed = probed.put(jnp.where(index < last, index, len(probed)), rated)
+        return probed, jnp.minimum(done + width, last).astype(done.dtype), used + 1
+
+    probed, done, used = lax.while_loop(goes_on, batch, (round.probed, round.n_probed, 0 * steps))
+    return round._replace(probed=probed, n_probed=done), used
+
+
+def _budgets(
+    pool: PoolConfig, jobs: Jobs, round: RoundState, stop_at: StopAt, steps: Array
+) -> Budget:
+    left = stop_at.max_evals - round.calls()
+    if pool.mesh is None:
+        return Budget(steps[None], left[None], stop_at.target[None])
+    # Devices do not talk while they work. So they take only as many steps as are sure to be paid
+    # for, and leave the target to the end of the round: where a run stops is then repeatable.
+    busy = (round.queue.job < jobs.count[:, None]).sum(axis=1, dtype=left.dtype)
+    steps = jnp.clip(left // jnp.maximum(busy.sum(), 1), 1, steps)
+    calls = left - (jnp.cumsum(busy) - busy)
+    never = jnp.full(len(busy), -jnp.inf, jobs.radius.dtype)
+    return Budget(jnp.full_like(busy, steps), calls, never)
+
+
+def run_plan(
+    program: Program,
+    pool: PoolConfig,
+    inputs: Inputs,
+    plan: Plan,
+    round: RoundState,
+    lanes: Lanes,
+    stop_at: StopAt,
+    steps: Array,
+) -> tuple[RoundState, Lanes, RoundInfo]:
+    """Go on with the plan for at most `steps` batches of evaluations."""
+    used, mesh = 0 * steps, pool.mesh
+    if len(plan.probes):
+        round, used = _probe(program, pool, inputs, plan, round, stop_at, steps)
+    reached = jnp.min(round.probed.score, initial=round.best_before) <= stop_at.target
+    steps = jnp.where((round.n_probed >= plan.n_probes) & ~reached, steps - used, 0)
+    jobs = deal_jobs(screened_jobs(plan, round.probed), device_count(mesh))
+
+    def search(own: tuple[Any, ...], inputs: Inputs) -> tuple[Lanes, Queue]:
+        return advance(program, pool.solver, inputs, *own)
+
+    own = jobs, lanes, round.queue, _budgets(pool, jobs, round, stop_at, steps)
+    lanes, queue = on_each_device(mesh, search, own, inputs)
+    used += (queue.steps - round.queue.steps).max()
+    round = round._replace(queue=queue)
+    if mesh is None:
+        reached |= lanes.best.score.min() <= stop_at.target
+    info = RoundInfo.of(
+        steps.dtype,
+        complete=round.is_complete(plan),
+        halted=reached | (round.calls() >= stop_at.max_evals),
+        steps=used,
+        calls=round.calls(),
+    )
+    return round.placed(mesh), split(lanes, mesh), replicate(info, mesh)

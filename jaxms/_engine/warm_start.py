@@ -1,0 +1,37 @@
+"""A run's working state, rebuilt from its record alone."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxms._base.arrays import Array, cast_like, own_numerics
+from jaxms._base.status import SearchStatus
+from jaxms._engine.record import Record
+from jaxms._engine.state import OuterState, RunState, Setup, init_round, init_run
+from jaxms._engine.update import plan_starts
+from jaxms._methods.protocol import Known
+from jaxms._space.box import Box
+from jaxms.local._searches import Solutions
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@own_numerics
+def warm_start(
+    setup: Setup, method_state: Any, box: Box, record: Record, x0_done: Array, status: Array
+) -> RunState:
+    """A run that goes on from `record`, first by finishing the search at its best point."""
+    best, counts, rounds = record.best, record.counts, record.rounds
+    searches = counts.searches - x0_done  # the user's starts say little about the box
+    gain_share = (rounds.index * rounds.gained).max() / jnp.maximum(counts.rounds, 1)
+    found = record.searches[jnp.argsort(record.searches.score)].fields()
+    known = Known(
+        Solutions.of(setup.dtype, **found), counts.rounds, searches, searches * gain_share
+    )
+    is_unfinished = jnp.isfinite(best.score) & (best.status == SearchStatus.UNFINISHED)
+    plan = plan_starts(setup, box.clip(best.x[None]), jnp.where(is_unfinished, 0, 1))
+    method = setup.method._warm_start(method_state, known, box)
+    outer = OuterState(plan, method, record, x0_done, 0, status)
+    empty = init_run(setup, method_state)
+    return cast_like(RunState(outer, init_round(setup, record), empty.lanes), empty)

@@ -1,0 +1,1 @@
+"""The default method, with its sources of starts and its evolution strategy."""

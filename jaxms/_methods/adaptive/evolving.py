@@ -1,0 +1,203 @@
+"""`Adaptive` for a function known only by its values, which may be stepped, noisy or rugged.
+
+There, differences mislead, and hardly two searches end at one value. While that is so, runs of an
+evolution strategy take turns with the rounds of searches. The constants were tuned on BBOB's
+instances 4 to 13.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jax.sharding import Mesh
+
+from jaxms._base.arrays import Array, by_precision, draw, select
+from jaxms._base.packed import Packed, number
+from jaxms._base.status import Status
+from jaxms._methods.adaptive.strategy import Strategy
+from jaxms._methods.protocol import Known, Method, Outcome, Plan, Sizes, empty_plan
+from jaxms._space.box import Box
+from jaxms._space.constraints import infeasible_floor
+
+# Above this, the strategy takes too many calls to learn its matrix.
+MOST_VARIABLES = 64
+# A run of the strategy ends with one search from its best point, which enters it as a minimum.
+_SEARCHING, _EVOLVING, _POLISHING = range(3)
+# The strategy's calls for each of the searches': when it holds the record, and when they do.
+_SHARE_AHEAD, _SHARE_BEHIND = 3.0, 0.3
+# Spreads, as shares of the box: at the start, and once a run has settled on one well.
+_FIRST_SPREAD, _SETTLED = 0.2, 0.02
+# Twice Hansen's population of 4 + 3 ln n, and half as many more in each later run: a larger one
+# sees through more ripples.
+_POPULATION, _POPULATION_A_LOG, _GROWTH = 8, 6, 1.5
+# A run is stuck after so many generations without a gain, and so many more probes a variable.
+_STALE, _STALE_A_VARIABLE = 5, 20
+# It has converged at this spread, or this relative scatter of values, in float32 and float64.
+_XTOL, _FTOL = (1e-6, 1e-12), (1e-6, 1e-11)
+# A settled run is given up when it lags the record by this many times its scatter.
+_HOPELESS = 30
+# Runs without a gain that end the call, at an effort of 1.
+_FRUITLESS_RUNS = 2
+# The last search starts from a point that is all but a minimum.
+_POLISH_RADIUS = 1e-3
+
+
+class _Run(NamedTuple):
+    strategy: Strategy
+    champion: Array  # its best point
+    score: Array  # the champion's
+    level: Array  # the lowest median of a generation
+    stale: Array  # generations since either of those fell
+
+
+class _Calls(Packed):
+    searches: Array = number()
+    strategy: Array = number()
+
+
+class _State(NamedTuple):
+    adaptive: Any
+    key: Array
+    phase: Array
+    run: _Run
+    z: Array  # of the generation under way
+    void: Array  # searches that ended on NaN or on a plain, which says nothing of roughness
+    runs: Array
+    fruitless: Array  # runs since the last gain
+    ahead: Array  # the strategy made that gain
+    noise: Array  # values closer than this count as one
+    calls: _Calls
+
+
+@dataclass(frozen=True)
+class Evolving(Method):
+    adaptive: Any  # the `Adaptive` that engaged this
+
+    def _static(self) -> "Evolving":
+        return Evolving(self.adaptive._static())
+
+    def _stops_by_itself(self) -> bool:
+        return self.adaptive._stops_by_itself()
+
+    def _sizes(self) -> Sizes:
+        return self.adaptive._sizes()
+
+    def _init(self, key: Array, n: int, dtype: np.dtype) -> _State:
+        count, zero = np.int32(0), np.zeros((), dtype)
+        return _State(
+            adaptive=self.adaptive._init(key, n, dtype),
+            key=~key,
+            phase=np.int32(_SEARCHING),
+            run=_Run(Strategy.empty(n, dtype), np.zeros(n, dtype), zero, zero, count),
+            z=np.zeros((self.adaptive._n_samples, n), dtype),
+            void=count,
+            runs=count,
+            fruitless=count,
+            ahead=np.False_,
+            noise=zero,
+            calls=_Calls.empty((), dtype),
+        )
+
+    def _warm_start(self, state: _State, known: Known, box: Box) -> _State:
+        return state._replace(adaptive=self.adaptive._warm_start(state.adaptive, known, box))
+
+    def _update(self, state: _State, outcome: Outcome, box: Box) -> _State:
+        ends = outcome.solutions.replace(ftol=outcome.solutions.ftol + state.noise)
+        adaptive = self.adaptive._update(state.adaptive, outcome._replace(solutions=ends), box)
+        gained, polished = (
+            adaptive.best.score < state.adaptive.best.score,
+            state.phase == _POLISHING,
+        )
+        is_void = (adaptive.samples.sharing(ends.score) > 1) | ~jnp.isfinite(ends.score)
+        is_void &= (ends.calls > 0) & outcome.plan.is_round
+        searched = state._replace(
+            adaptive=adaptive,
+            void=state.void + is_void.sum(),
+            phase=_SEARCHING,
+            fruitless=jnp.where(gained, 0, state.fruitless + polished),
+            ahead=jnp.where(gained, polished, state.ahead),
+        )
+        spent = outcome.plan.n_probes + ends.calls.sum()
+        searching = state.phase == _SEARCHING
+        calls = state.calls.replace(
+            searches=state.calls.searches + spent * searching,
+            strategy=state.calls.strategy + spent * ~searching,
+        )
+        evolved = _after_generation(state, outcome, box.free.sum())
+        return select(state.phase == _EVOLVING, evolved, searched)._replace(calls=calls)
+
+    def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
+        adaptive, searches, status = self.adaptive._plan(state.adaptive, box, mesh)
+        is_between = state.phase == _SEARCHING
+        share = jnp.where(state.ahead, _SHARE_AHEAD, _SHARE_BEHIND)
+        begins = is_between & self.adaptive._searches_disagree(state.adaptive, state.void)
+        begins &= state.calls.strategy <= share * state.calls.searches
+        done = status != Status.RUNNING
+        done |= state.ahead & (state.fruitless >= _FRUITLESS_RUNS * state.adaptive.effort)
+        done &= is_between & ~(begins & (state.runs == 0))
+
+        fresh = state._replace(phase=_EVOLVING, run=self._new_run(state, box), runs=state.runs + 1)
+        state = select(begins, fresh, state)
+        key, u = draw(state.key, box.free.dtype, z=state.z.shape)
+        state = state._replace(key=key, z=ndtri(u["z"]) * box.free)
+        own = self.adaptive._without_plan(state.adaptive), self._own_plan(state, box)
+        adaptive, plan = select(state.phase == _SEARCHING, (adaptive, searches), own)
+        status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
+        return state._replace(adaptive=adaptive), plan, status
+
+    def _new_run(self, state: _State, box: Box) -> _Run:
+        """Around the best of the elite."""
+        size = (
+            _POPULATION + _POPULATION_A_LOG * jnp.log(jnp.maximum(box.free.sum(), 1))
+        ) * _GROWTH**state.runs
+        size = jnp.clip(size, self.adaptive._width, len(state.z)).astype(jnp.int32)
+        mean = state.adaptive.elite.points[0]
+        strategy = Strategy.around(mean, _FIRST_SPREAD * box.free, size)
+        return _Run(strategy, box.from_unit(mean), jnp.inf, jnp.inf, 0)
+
+    def _own_plan(self, state: _State, box: Box) -> Plan:
+        """A generation, or the search from the champion."""
+        run, polishes = state.run, state.phase == _POLISHING
+        plan = empty_plan(self._sizes(), len(run.champion), run.champion.dtype)
+        points = box.from_unit(run.strategy.points(state.z))
+        jobs = plan.jobs._replace(
+            starts=jnp.broadcast_to(run.champion, plan.jobs.starts.shape),
+            radius=jnp.full_like(plan.jobs.radius, _POLISH_RADIUS),
+            count=polishes.astype(jnp.int32),
+        )
+        return plan._replace(
+            probes=jnp.asarray(plan.probes).at[: len(points)].set(points),
+            n_probes=jnp.where(polishes, 0, run.strategy.size),
+            jobs=jobs,
+            is_round=~polishes,
+        )
+
+
+def _after_generation(state: _State, outcome: Outcome, n_free: Array) -> _State:
+    old, scores = state.run, outcome.probe_scores[: len(state.z)]
+    lowest, median = scores.min(), jnp.sort(scores)[old.strategy.size // 2]
+    run = _Run(
+        strategy=old.strategy.updated(state.z, scores, n_free),
+        champion=jnp.where(lowest < old.score, outcome.plan.probes[scores.argmin()], old.champion),
+        score=jnp.minimum(lowest, old.score),
+        level=jnp.minimum(median, old.level),
+        stale=jnp.where((lowest < old.score) | (median < old.level), 0, old.stale + 1),
+    )
+    spread, scatter = jnp.abs(run.strategy.shape).max(), median - run.score
+    settled, lag = spread < _SETTLED, run.score - state.adaptive.best.score
+    stuck = run.stale > _STALE + _STALE_A_VARIABLE * n_free / run.strategy.size
+    ended = (
+        stuck
+        | (spread < by_precision(scores.dtype, *_XTOL))
+        | (median - lowest <= by_precision(scores.dtype, *_FTOL) * jnp.abs(lowest))
+        | (settled & (_HOPELESS * scatter < lag))
+    )
+    # Lucky draws in noise would pass for gains, and the run would never end.
+    in_noise = stuck & settled & (lag < scatter) & (median <= infeasible_floor(scores.dtype))
+    return state._replace(
+        phase=jnp.where(ended, _POLISHING, _EVOLVING),
+        run=run,
+        noise=jnp.where(in_noise, scatter, state.noise),
+    )

@@ -1,0 +1,79 @@
+"""What `Adaptive` remembers, in the unit cube: recent samples and the best minima."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxms._base.arrays import Array, concatenate, lowest_in_order, ranks, take
+from jaxms.local._protocol import value_tolerance
+
+# A search that was cut off may still be this far from its minimum, as a share of the box.
+_NEAR = 0.01
+
+
+class Samples(NamedTuple):
+    """The latest uniform samples, newest first. An empty slot scores infinity."""
+
+    points: Array
+    scores: Array
+    used: Array
+
+    @classmethod
+    def empty(cls, count: int, n: int, dtype: np.dtype) -> "Samples":
+        return cls(np.zeros((count, n), dtype), np.full(count, np.inf, dtype), np.ones(count, bool))
+
+    def sharing(self, scores: Array) -> Array:
+        """How many samples have exactly each of these scores. Two or more mean a plain."""
+        return (self.scores == scores[:, None]).sum(axis=1)
+
+    def untied(self, count: Array) -> Array:
+        """How many of the newest `count` have a finite value that no other has."""
+        alone = self.sharing(self.scores) == 1
+        return (alone & jnp.isfinite(self.scores) & (jnp.arange(len(alone)) < count)).sum()
+
+    def with_new(self, points: Array, scores: Array, count: Array) -> "Samples":
+        """The first `count` of these take the place of the oldest."""
+        size = len(self.scores)
+        new = Samples(points[:size], scores[:size], ~jnp.isfinite(scores[:size]))
+        index = jnp.arange(size)
+        return take(concatenate(new, self), jnp.where(index < count, index, index - count + size))
+
+
+class Elite(NamedTuple):
+    """The best ends of searches, best first, one for each value.
+
+    Minima of equal value count once, because some are continua: a cluster can be rotated.
+    """
+
+    points: Array
+    scores: Array
+    ftol: Array
+
+    @classmethod
+    def empty(cls, count: int, n: int, dtype: np.dtype) -> "Elite":
+        scores = np.full(count, np.inf, dtype)
+        return cls(np.zeros((count, n), dtype), scores, np.zeros(count, dtype))
+
+    @property
+    def present(self) -> Array:
+        return jnp.isfinite(self.scores)
+
+    def with_new(self, new: "Elite") -> tuple["Elite", Array, Array]:
+        """The merged elite; and for each new end, whether its value is new, and its rank."""
+        size, both = len(self.scores), concatenate(self, new)
+        index, ftol = jnp.arange(len(both.scores)), new.ftol[:, None]
+        apart = jnp.abs(new.scores[:, None] - both.scores)
+        # A search that was cut off knows its value only roughly, so its place must agree too.
+        near = (jnp.abs(new.points[:, None] - both.points) < _NEAR).all(axis=2)
+        ftol = jnp.where(near, ftol + both.ftol, jnp.minimum(ftol, both.ftol))
+        same = (apart <= value_tolerance(new.scores[:, None], ftol)) & both.present
+        is_new = new.present & ~(same & (index < index[size:, None])).any(axis=1)
+        # Of two that are the same, the lower stays.
+        lower = (both.scores < new.scores[:, None]) | (
+            (both.scores == new.scores[:, None]) & (index < index[size:, None])
+        )
+        beaten = (same & ~lower & (index != index[size:, None])).any(axis=0)
+        beaten |= jnp.pad((same & lower).any(axis=1), (size, 0))
+        both = both._replace(scores=jnp.where(beaten, jnp.inf, both.scores))
+        return take(both, lowest_in_order(both.scores, size)), is_new, ranks(both.scores)[size:]

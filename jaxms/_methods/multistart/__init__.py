@@ -1,0 +1,1 @@
+"""The paper's method, with its samplers and stopping rules."""

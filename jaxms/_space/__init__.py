@@ -1,0 +1,1 @@
+"""The user's trees, bounds and constraints, as flat vectors."""

@@ -1,0 +1,42 @@
+"""A batch of local searches: what is asked for, and what came of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxms._base.arrays import Array, namespace
+from jaxms._base.packed import Packed, number, vector
+from jaxms._base.status import SearchStatus
+
+# The length of a search's first step, as a share of the box, unless the method knows better.
+# It is short enough that most searches stay in the basin of their start.
+INITIAL_RADIUS = 0.1
+
+
+class Jobs(NamedTuple):
+    """The searches to run: the first `count` rows. The others only have to be inside the box."""
+
+    starts: Array  # (searches, n)
+    radius: Array  # (searches,) the length of the first step
+    cutoff: Array  # (searches,) a search that will plainly end above this may stop early
+    count: Array  # ()
+
+    @classmethod
+    def plain(cls, starts: Array, count: Array) -> "Jobs":
+        """Searches that run to their end."""
+        xp, size, dtype = namespace(starts), len(starts), starts.dtype
+        return cls(
+            starts, xp.full(size, INITIAL_RADIUS, dtype), xp.full(size, np.inf, dtype), count
+        )
+
+
+class Solutions(Packed):
+    """The best point of each search so far."""
+
+    x: Array = vector()
+    value: Array = number(np.nan)
+    violation: Array = number(np.inf)
+    score: Array = number(np.inf)
+    ftol: Array = number()  # how far two searches that end at this minimum may differ in value
+    status: Array = number(SearchStatus.UNFINISHED, np.int32)
+    calls: Array = number(0, np.int32)  # 0 for a search that has not begun

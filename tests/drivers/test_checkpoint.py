@@ -1,0 +1,146 @@
+import json
+import math
+import resource
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen
+from zoo import METHODS, SQUARE, assert_same, pick, solve, zoo
+
+import jaxms
+from jaxms._drivers.checkpoint import pause
+
+BOX = [(-5, 5)] * 2
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.ckpt"
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_a_larger_budget_continues_to_the_uninterrupted_result(path, method):
+    for budget in (1, 30, 131, 257, 555):
+        part = solve("ripples", BOX, method=method, max_evals=budget, checkpoint=path)
+        straight = solve("ripples", BOX, method=method, max_evals=budget)
+        assert (part.nfev, part.fun) == (straight.nfev, straight.fun)
+        assert_same(jaxms.load(path), part)
+    resumed, whole = (solve("ripples", BOX, method=method, checkpoint=p) for p in (path, None))
+    for name in ("x", "nfev", "xl", "hits", "history", "status"):
+        assert_same(getattr(resumed, name), getattr(whole, name))
+
+
+def test_a_black_box_resumes_and_a_finished_run_calls_nothing(path):
+    calls = []
+    box = jaxms.blackbox(lambda x: calls.append(x) or rosen(x))
+    jaxms.minimize(box, SQUARE, max_evals=200, checkpoint=path)
+    resumed = jaxms.minimize(box, SQUARE, checkpoint=path)
+    assert_same(jaxms.minimize(box, SQUARE, checkpoint=path), resumed)
+    assert len(calls) == resumed.nfev
+    assert_same(resumed.history, jaxms.minimize(box, SQUARE).history)
+
+
+LONG_RUN = """
+import math, signal, sys, jax, jaxms, zoo
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
+jax.config.update("jax_enable_x64", True)
+jaxms._drivers.checkpoint.pause = lambda *_: 0  # so that kills also land in the middle of a write
+options = dict(method=jaxms.Adaptive(math.inf), max_evals=20_000, checkpoint=sys.argv[1])
+zoo.solve("ripples", [(-5, 5)] * 2, **options)
+"""
+
+
+def test_a_run_that_is_killed_ends_exactly_as_one_that_is_not(path):
+    options = {"method": jaxms.Adaptive(math.inf), "max_evals": 20_000}
+    whole, reached = solve("ripples", BOX, **options), 0
+    for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+        command = [sys.executable, "-c", LONG_RUN, path]
+        with subprocess.Popen(command, stderr=subprocess.PIPE) as child:
+            while not path.exists() or jaxms.load(path).nfev < reached + 1000:
+                assert child.poll() is None, child.stderr.read()
+                time.sleep(0.02)
+            child.send_signal(stop)
+            assert (b"best value so far" in child.stderr.read()) == (stop == signal.SIGINT)
+        reached = jaxms.load(path).nfev
+        assert reached < 20_000
+    assert_same(solve("ripples", BOX, checkpoint=path, **options), whole)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"bounds": [(-5, 5), (-5, 6)]}, "differs in bounds"),
+        ({"bounds": np.float32(BOX)}, "differs in dtype"),
+        ({"args": pick("bowl", 2.0)}, "differs in args"),
+        ({"rng": 1}, "differs in rng"),
+        ({"x0": [0, 0]}, "differs in x0"),
+        ({"method": jaxms.Multistart()}, "differs in method"),
+        ({"local": jaxms.local.LBFGS()}, "differs in local"),
+        ({"fun": lambda *a: 2 * zoo(*a)}, "another objective"),
+        ({"max_evals": 5}, "calls already"),
+    ],
+)
+def test_another_problem_is_refused_and_the_file_left_whole(path, change, message):
+    call = {"fun": zoo, "bounds": BOX, "args": pick("bowl"), "checkpoint": path}
+    jaxms.minimize(**call)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        jaxms.minimize(**call | change)
+    assert path.read_bytes() == before
+
+
+def test_files_that_are_not_whole_checkpoints_are_refused_and_left_alone(path):
+    result = solve("bowl", checkpoint=path)
+    whole = path.read_bytes()
+
+    def newer():
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("header.json", json.dumps({"format": "jaxms", "version": 99}))
+
+    for spoil, message in (
+        (lambda: path.write_bytes(whole[: len(whole) // 2]), "cut off"),
+        (lambda: path.write_text("my thesis"), "not a jaxms file"),
+        (newer, "format version 99"),
+        (lambda: result.save(path), "not a checkpoint"),
+    ):
+        spoil()
+        before = path.read_bytes()
+        with pytest.raises(ValueError, match=message):
+            solve("bowl", checkpoint=path)
+        assert path.read_bytes() == before
+
+
+def test_a_full_disk_leaves_the_file_whole_and_the_result_within_reach(path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    whole = solve("ripples", checkpoint=path.with_name("warm"))
+    saved = []
+
+    def fill_the_disk(_):
+        saved.append(path.read_bytes())
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+
+    try:
+        with pytest.raises(OSError, match="Could not write") as caught:
+            solve("ripples", checkpoint=path, callback=fill_the_disk)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == saved[0] and caught.value.result.fun == whole.fun
+
+
+def test_a_missing_folder_fails_before_any_call(path):
+    calls = []
+    with pytest.raises(OSError, match="folder does not exist"):
+        jaxms.minimize(jaxms.blackbox(calls.append), SQUARE, checkpoint=path / "deeper")
+    assert calls == []
+
+
+def test_saves_are_paced_by_their_cost_and_the_age_of_the_run():
+    assert pause(running=1, saving=0.001) == 2
+    assert pause(running=300, saving=0.001) == 30
+    assert pause(running=1e6, saving=0.001) == 60
+    assert pause(running=1, saving=3) == 60

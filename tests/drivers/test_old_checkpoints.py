@@ -1,0 +1,101 @@
+"""Files of released versions go on, and so do today's when the working state has changed."""
+
+import shutil
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import rosen
+from stored_runs import RUNS
+from zoo import RIPPLES_FUN, SQUARE, assert_same
+
+import jaxms
+from jaxms._drivers import checkpoint
+
+DATA = Path(__file__).parents[1] / "data"
+UNFINISHED = [name for name in RUNS if name != "finished"]
+
+
+def copy_of(tmp_path, *parts):
+    return Path(shutil.copy(DATA.joinpath(*parts), tmp_path))
+
+
+def assert_goes_on(old, new):
+    assert new.success and new.nfev > old.nfev and new.fun <= old.fun + 1e-6 * abs(old.fun)
+    assert new.hits.sum() > old.hits.sum() and new.n_uniform >= old.n_uniform
+    for value in old.funl[: new.n_minima - 5]:  # a full list may lose its worst
+        assert np.isclose(new.funl, value, rtol=1e-2).any()
+    if not new.overflow:
+        assert_same(new.history.nfev[: old.nit], old.history.nfev)
+        assert_same(new.history.fun[: old.nit], old.history.fun)
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_a_version_1_checkpoint_goes_on(name, tmp_path):
+    path, call = copy_of(tmp_path, "version-1", f"{name}.npz"), RUNS[name][0]
+    old = jaxms.load(path)
+    with pytest.warns(UserWarning, match="another release") as told:
+        new = call(checkpoint=path)
+    assert len(told) == 1 and told[0].filename.endswith("stored_runs.py")
+    assert_goes_on(old, new)
+    if "fit" in name:
+        assert abs(new.x["omega"] - 7) < 4 * new.stderr["omega"] < 0.1
+    else:
+        assert new.fun < RIPPLES_FUN + 1e-2
+    with warnings.catch_warnings(action="error"):
+        assert_same(call(checkpoint=path), new)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "constrained", "rbf", "fit", "blackbox-fit"])
+def test_a_version_1_checkpoint_loses_nothing(name, tmp_path):
+    """A new target makes it take up the run, and the old budget lets it do no more."""
+    path, (call, limits) = copy_of(tmp_path, "version-1", f"{name}.npz"), RUNS[name]
+    old = jaxms.load(path)
+    with pytest.warns(UserWarning, match="another release"):
+        new = call(checkpoint=path, max_evals=old.nfev, target=-1e9)
+    assert old.nfev <= limits["max_evals"]
+    for field in ("x", "fun", "nfev", "njev", "xl", "funl", "hits", "history", "runs", "best_hits"):
+        pairs = zip(*(jax.tree.leaves(getattr(r, field)) for r in (new, old)), strict=True)
+        for now, then in pairs:
+            assert_allclose(np.sort(now, None), np.sort(then, None), rtol=1e-14, err_msg=field)
+
+
+def test_a_finished_version_1_run_stays_finished(tmp_path):
+    path, call = copy_of(tmp_path, "version-1", "finished.npz"), RUNS["finished"][0]
+    old = jaxms.load(path)
+    assert_same(call(checkpoint=path), old)
+    with pytest.warns(UserWarning, match="another release"):
+        again = call(checkpoint=path, max_evals=10**6)
+    assert (again.status, again.nfev, again.unseen) == (old.status, old.nfev, old.unseen)
+
+
+def test_a_version_1_checkpoint_still_refuses_another_problem(tmp_path):
+    path = copy_of(tmp_path, "version-1", "rbf.npz")
+    with pytest.raises(ValueError, match="differs in method"):
+        RUNS["sobol-lbfgs"][0](checkpoint=path)
+    assert path.read_bytes() == (DATA / "version-1" / "rbf.npz").read_bytes()
+
+
+def test_the_first_stored_black_box_goes_on(tmp_path):
+    path = copy_of(tmp_path, "checkpoint-1.npz")
+    assert jaxms.load(path).status == jaxms.Status.MAX_EVALS
+    with pytest.warns(UserWarning, match="another release"):
+        result = jaxms.minimize(jaxms.blackbox(rosen), SQUARE, checkpoint=path)
+    assert result.success and result.nfev > 150
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "x0", "rbf", "blackbox-fit"])
+def test_another_working_state_is_rebuilt_from_the_record(name, tmp_path, monkeypatch):
+    path, (call, limits) = tmp_path / "run", RUNS[name]
+    old = call(checkpoint=path, **limits)
+    monkeypatch.setattr(checkpoint, "STATE_REVISION", -1)
+    with pytest.warns(UserWarning, match="another release"):
+        new = call(checkpoint=path)
+    assert_goes_on(old, new)
+    if name == "x0":
+        for start in np.linspace(-4, 4, 12).reshape(6, 2):
+            assert new.runs.success[(new.runs.x0 == start).all(axis=1)].any()

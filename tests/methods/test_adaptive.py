@@ -1,0 +1,70 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+from zoo import RIPPLES_FUN, solve
+
+import jaxms
+from jaxms import problems
+from jaxms._base.arrays import own_numerics
+from jaxms._methods.adaptive.memory import Elite
+
+
+@pytest.mark.parametrize("name", ["easom", "griewank2", "eggholder"])
+def test_the_default_call_solves_hard_problems_and_stops(name):
+    solved = 0
+    for seed in range(10):
+        problem = problems.get(name).moved(seed)
+        result = jaxms.minimize(problem.fun, problem.bounds, rng=seed)
+        assert result.success and result.nfev < 6000
+        solved += problem.solved(result.fun)
+    assert solved >= 9
+
+
+def test_it_keeps_sampling_a_plain_until_it_finds_the_needle():
+    for seed in range(5):
+        assert solve("needle", [(-100, 100)] * 2, rng=seed).fun < 1e-10
+
+
+def test_agreeing_x0_do_not_end_the_run():
+    result = solve("ripples", [(-5, 5)] * 2, x0=[[3.6, 3.6]] * 13)
+    assert result.fun == pytest.approx(RIPPLES_FUN) and len(result.runs) == 13 + 4 * result.nit
+
+
+def test_an_easy_problem_is_cheap():
+    result = solve("bowl")
+    assert result.nfev < 250 and result.best_hits >= 4 and len(result.xl) == 1
+
+
+def test_effort_only_lengthens_a_run_and_infinite_effort_leaves_an_exhausted_funnel():
+    bounds = [(-5, 5)] * 2
+    usual = solve("ripples", bounds)
+    endless = solve("ripples", bounds, method=jaxms.Adaptive(math.inf), max_evals=60_000)
+    assert endless.nfev == 60_000 and endless.overflow and endless.fun <= usual.fun
+    assert len(endless.runs) <= 512 and endless.history.nit[-1] == endless.nit
+    assert len(endless.xl) > len(usual.xl) and endless.unseen < 0.05
+    cut = solve("ripples", bounds, method=jaxms.Adaptive(math.inf), max_evals=usual.nfev)
+    assert (cut.history.fun == usual.history.fun).all()
+
+
+@pytest.mark.parametrize("width", [1, 70])
+def test_searches_a_round_can_be_set(width):
+    result = solve("ripples", [(-5, 5)] * 2, method=jaxms.Adaptive(n_starts=width))
+    assert result.fun == pytest.approx(RIPPLES_FUN) and len(result.runs) == width * result.nit
+
+
+def test_the_elite_keeps_the_lowest_distinct_values():
+    random = np.random.default_rng(0)
+    elite, seen, merge = (
+        Elite.empty(6, 2, np.dtype(float)),
+        [],
+        jax.jit(own_numerics(Elite.with_new)),
+    )
+    for _ in range(12):
+        scores = random.choice([*range(1, 30), np.inf], 4)
+        jitter = 1 + 1e-13 * random.normal(size=4)
+        elite, *_ = merge(elite, Elite(np.c_[scores, scores] % 7, scores * jitter, np.zeros(4)))
+        seen += list(scores)
+        expected = np.append(np.unique(seen), [np.inf] * 6)[:6]
+        np.testing.assert_allclose(elite.scores, expected)

@@ -1,0 +1,82 @@
+"""The calls behind the checkpoints in `data/`.
+
+`python stored_runs.py FOLDER` writes one for each with whichever jaxms is installed. A new format
+version gets a new folder; the files of a released version are never written again.
+"""
+
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxms
+from jaxms import local, samplers
+
+BOX = [(-5, 5)] * 2
+TIMES = np.linspace(0, 4, 20)
+SIGNAL = np.exp(-0.5 * TIMES) * np.sin(7 * TIMES) + 0.01 * np.cos(50 * TIMES)
+FEW = jaxms.Capacity(64, 32, 32)
+
+
+def ripples(x, xp=jnp):
+    return xp.sum(xp.sin(3 * x) + 0.1 * x**2)
+
+
+def misfit(p, y, xp=jnp):
+    return xp.exp(-p["decay"] * TIMES) * xp.sin(p["omega"] * TIMES) - y
+
+
+def stop_in_round_two(result):
+    if result.nit == 2:
+        raise StopIteration
+
+
+def minimizing(fun=ripples, bounds=BOX, **options):
+    return lambda **limits: jaxms.minimize(fun, bounds, **options, **limits)
+
+
+def fitting(fun):
+    lower, upper = {"decay": 1e-2, "omega": 0}, {"decay": 10, "omega": 12}
+    bounds = jaxms.Bounds(lower, upper, {"decay": True, "omega": False})
+    return lambda **limits: jaxms.least_squares(fun, bounds, (SIGNAL,), capacity=FEW, **limits)
+
+
+def multistart(sampler, **options):
+    return minimizing(method=jaxms.Multistart(sampler, max_rounds=8), capacity=FEW, **options)
+
+
+SLOPED = jaxms.blackbox(lambda x: (ripples(x, np), 3 * np.cos(3 * x) + 0.2 * x), jac=True)
+STEPPED = jaxms.blackbox(lambda x: ripples(x, np) + 1e-3 * np.sin(1e9 * x).sum())
+RING = jaxms.Constraint(lambda x: x @ x, 0.1, 9)
+
+# Each call, and what cuts it short.
+RUNS = {
+    "adaptive": (minimizing(), {"max_evals": 250}),
+    "finished": (minimizing(), {}),
+    "x0": (minimizing(x0=np.linspace(-4, 4, 12).reshape(6, 2), capacity=FEW), {"max_evals": 45}),
+    "float32": (minimizing(bounds=np.float32(BOX), capacity=FEW), {"max_evals": 250}),
+    "constrained": (minimizing(constraints=RING, capacity=FEW), {"max_evals": 300}),
+    "rbf": (multistart(samplers.RBF(100)), {"max_evals": 400}),
+    "untrained": (multistart(samplers.BestOfSamples(100)), {"max_evals": 50}),
+    "sobol-lbfgs": (multistart(samplers.Sobol(), local=local.LBFGS()), {"max_evals": 300}),
+    "optax": (
+        multistart(samplers.Uniform(), local=local.Optax(optax.sgd(0.1))),
+        {"max_evals": 400},
+    ),
+    "jax-scipy": (
+        multistart(samplers.Uniform(), local=local.JaxScipyBFGS()),
+        {"callback": stop_in_round_two},
+    ),
+    "fit": (fitting(misfit), {"max_evals": 250}),
+    "blackbox-fit": (fitting(jaxms.blackbox(lambda p, y: misfit(p, y, np))), {"max_evals": 400}),
+    "blackbox-jac": (minimizing(SLOPED, capacity=FEW), {"max_evals": 250}),
+    "blackbox-noisy": (minimizing(STEPPED, capacity=FEW), {"max_evals": 700}),
+}
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name, (call, limits) in RUNS.items():
+        call(**limits, checkpoint=Path(sys.argv[1], f"{name}.npz"))
