@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxms._api.minimize import least_squares, minimize
-from jaxms._api.problem import read_problem
+from jaxms._api.problem import Request, read_problem
 from jaxms._base.status import SearchStatus, Status
 from jaxms._results.types import Result, Runs
 from jaxms._space.bounds import Bounds, read_bounds
-from jaxms._space.layout import flatten
+from jaxms._space.box import Space
+from jaxms._space.layout import Layout, flatten
 from jaxms.local import LBFGS
 
 try:
@@ -24,6 +25,8 @@ except ImportError as error:
 __all__ = ["convergence", "landscape", "minima", "profile", "waterfall"]
 
 _MOST_LABELS = 24
+# A wide side is drawn around so many minima, unless it is within this many times their spread.
+_MINIMA_IN_VIEW, _WIDEST_VIEW = 5, 100
 
 
 def waterfall(result: Result | Runs, ax: Axes | None = None) -> Axes:
@@ -62,7 +65,7 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
 def minima(result: Result, ax: Axes | None = None, *, count: int = 20) -> Axes:
     """The best `count` minima in parallel coordinates, each variable from its low to its high."""
     _refuse_batch(result.fun)
-    layout, space, _ = read_bounds(result.bounds)
+    layout, space = _window(result)
     shown = min(int(result.n_minima), count)
     points = space.to_search(_rows(result.xl, result.funl))[:shown]
     width = space.box.width
@@ -103,8 +106,9 @@ def landscape(
     `variables` are names or places in `result.names`. It makes `resolution` squared calls.
     """
     _refuse_batch(result.fun)
-    problem = read_problem(fun, result.bounds, args, (), LBFGS(), None, result.stderr is not None)
-    space, names = problem.backend.inputs.space, problem.layout.names()
+    request = Request(fun, result.bounds, args, local=LBFGS(), squares=result.stderr is not None)
+    problem = read_problem(request)
+    (_, space), names = _window(result), problem.layout.names()
     pair = [_place(variable, names) for variable in variables]
     if len(pair) != 2 or pair[0] == pair[1] or not space.box.width[pair].all():
         raise ValueError(f"variables must be two different ones, not fixed; got {variables!r}.")
@@ -161,14 +165,18 @@ def profile(
     (or `least_squares`), which takes `options` such as `constraints` or `max_evals`.
     """
     _refuse_batch(result.fun)
-    layout, space, _ = read_bounds(result.bounds)
+    layout, space = _window(result)
     i, best = _place(variable, layout.names()), flatten(result.x, space.lower.dtype)
-    steps = space.to_user(np.linspace(*space.box, n_points, dtype=best.dtype))[:, i]
+    steps = space.to_user(
+        np.linspace(space.box.lower, space.box.upper, n_points, dtype=best.dtype)
+    )[:, i]
     steps = np.unique(np.append(steps, best[i]))
     solve = minimize if result.stderr is None else least_squares
     values, starts = [], np.stack([best, best])
     for step in steps:
-        lower, upper = space.lower.copy(), space.upper.copy()
+        lower, upper = (
+            flatten(side, best.dtype) for side in (result.bounds.lower, result.bounds.upper)
+        )
         lower[i] = upper[i] = starts[:, i] = step
         held = Bounds(layout.unflatten(lower), layout.unflatten(upper), result.bounds.log)
         found = solve(fun, held, args, x0=layout.unflatten(starts), **options)
@@ -182,6 +190,20 @@ def profile(
     ax.set_xscale("log" if space.log is not None and space.log[i] else "linear")
     ax.set_ylabel("best value")
     return _scaled(ax, np.array(values), "no finite, feasible value")
+
+
+def _window(result: Result) -> tuple[Layout, Space]:
+    """The box, with each open or very wide side cut to what lies around the best minima."""
+    layout, space, _ = read_bounds(result.bounds)
+    box, best = space.box, flatten(result.x, space.lower.dtype)[None]
+    near = _rows(result.xl, result.funl)[: min(int(result.n_minima), _MINIMA_IN_VIEW)]
+    points = space.to_search(np.concatenate([best, near]))
+    margin = np.maximum(np.ptp(points, axis=0), np.abs(points[0]))
+    margin = np.where(margin > 1e-6 * box.size, margin, box.size)
+    is_cut = box.wide & (box.width / _WIDEST_VIEW > margin)
+    lower = space.to_user(np.where(is_cut, box.clip(points.min(axis=0) - margin), box.lower))
+    upper = space.to_user(np.where(is_cut, box.clip(points.max(axis=0) + margin), box.upper))
+    return layout, Space.between(lower, upper, space.log)
 
 
 def _axes(ax: Axes | None) -> Axes:

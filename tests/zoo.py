@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import curve_fit
 
 import jaxms
 
@@ -56,3 +57,21 @@ def assert_same(first, second):
     assert jax.tree.structure(first) == jax.tree.structure(second)
     for (path, a), b in zip(jax.tree.leaves_with_path(first), jax.tree.leaves(second), strict=True):
         np.testing.assert_array_equal(a, b, err_msg=jax.tree_util.keystr(path))
+
+
+TIMES = np.linspace(0, 4, 40)
+DECAY = 2 * np.exp(-0.7 * TIMES) + 0.02 * np.random.default_rng(0).normal(size=40)
+
+
+def decay(p, t, y, xp=jnp):
+    return p[0] * xp.exp(-p[1] * t) - y
+
+
+def assert_fits_decay(fit, rows=slice(None), units=(1, 1), rtol=1e-5, stderr_rtol=1e-3):
+    """Against SciPy, started at the truth."""
+    x, cov = curve_fit(lambda t, a, k: a * np.exp(-k * t), TIMES[rows], DECAY[rows], (2, 0.7))
+    assert fit.success
+    np.testing.assert_allclose(fit.x / np.array(units), x, rtol=rtol)
+    np.testing.assert_allclose(
+        fit.stderr / np.array(units), np.sqrt(np.diag(cov)), rtol=stderr_rtol
+    )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxms._api.problem import read_problem
+from jaxms._api.problem import Request, read_problem
 from jaxms._base.arrays import Array
 from jaxms._base.checks import fits_in_memory
 from jaxms._base.mesh import own_mesh
@@ -21,7 +21,6 @@ from jaxms._objective.implicit import with_derivatives
 from jaxms._objective.program import Program
 from jaxms._results.build import build_runs
 from jaxms._results.types import Runs
-from jaxms._space.bounds import read_points
 from jaxms.local._protocol import Solver
 
 
@@ -45,15 +44,17 @@ def local_search(
         >>> [round(float(x), 3) for x in runs.x[:, 0]]
         [-3.142, 3.142]
     """
+    if starts is None:
+        raise ValueError("starts holds no points. Give at least one.")
     with own_mesh(mesh):
-        problem = read_problem(fun, bounds, args, (), local, mesh, squares=False, others=starts)
+        problem = read_problem(Request(fun, bounds, args, starts, "starts", local=local, mesh=mesh))
         backend, layout, inputs = problem.backend, problem.layout, problem.backend.inputs
-        points, inside = read_points("starts", starts, layout, inputs.space)
+        points = problem.points
         size = 6 * len(points) * (layout.size + 3) * backend.dtype.itemsize
         fits_in_memory(size, f"{len(points):,} starts", "Search from them in several calls.")
         if problem.traced:
             search = backend.program.compiled(_search_traced, backend.pool(len(points), 1))
-            runs = search(inputs, points, inside & problem.valid)
+            runs = search(inputs, points, problem.inside & problem.valid)
         else:
             ends, idle = backend.search(points)
             runs = build_runs(points, ends, len(points), idle, inputs.space)

@@ -16,7 +16,7 @@ from jaxms.local._protocol import Solver
 
 def minimize(
     fun: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     args: Any = (),
     *,
     x0: Any = None,
@@ -41,13 +41,15 @@ def minimize(
     Args:
         fun: `fun(x, *args)`, a scalar JAX function, or a `blackbox`.
         bounds: (low, high) pairs, SciPy's `Bounds`, or `Bounds` for pytrees and log scales.
-            Their float dtype sets the precision.
+            None or infinity leaves a side open. Scalar limits, or none at all, take the shape of
+            `x0`. Their float dtype sets the precision.
         args: data for `fun` and the constraints. New numbers here compile nothing.
-        x0: a point, or a stack of them, to search from first.
-        rng: an int or a JAX key. The same input gives the same result.
+        x0: a point, or a stack of them, to search from first. Along an open side it also tells
+            the size to look at.
+        rng: an int or a JAX key, with which a call repeats itself; a NumPy Generator; or None.
         method: `Adaptive()`, the default, or `Multistart(...)`.
         local: a solver from `jaxms.local`; by default BFGS, or LBFGS for many variables.
-        constraints: `Constraint`s, or SciPy's `LinearConstraint`s and `NonlinearConstraint`s.
+        constraints: `Constraint`s, or SciPy's `LinearConstraint`s, `NonlinearConstraint`s or dicts.
         max_evals: a hard cap on the points evaluated.
         max_time: a cap on this call's seconds.
         target: stop at a feasible value this low.
@@ -82,7 +84,7 @@ def minimize(
 
 def least_squares(
     residuals: Callable[..., Any],
-    bounds: Any,
+    bounds: Any = None,
     args: Any = (),
     *,
     x0: Any = None,

@@ -1,12 +1,13 @@
 """Read and check what every entry point takes, and choose the backend for it."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxms._api.data_checks import warn_of_rounded_data, warn_of_rounded_limits
 from jaxms._base.arrays import Array
 from jaxms._base.checks import instance_of, is_traced
 from jaxms._base.compat import enable_x64
@@ -14,13 +15,16 @@ from jaxms._base.mesh import read_mesh
 from jaxms._engine.backend import Backend
 from jaxms._engine.compiled import CompiledBackend
 from jaxms._engine.hosted import HostBackend
-from jaxms._objective.blackbox import is_blackbox
+from jaxms._objective.blackbox import BlackBox, is_blackbox
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.host import HostObjective
-from jaxms._objective.program import trace
-from jaxms._space.bounds import read_bounds
-from jaxms._space.constraints import read_constraints, read_limits
+from jaxms._objective.outputs import check_output
+from jaxms._objective.tracing import MISREADINGS, trace, ways_to_pass
+from jaxms._space.bounds import labels_of, read_bounds
+from jaxms._space.box import Space
+from jaxms._space.constraints import Constraint, read_constraints, read_limits
 from jaxms._space.layout import Layout
+from jaxms._space.points import read_points, readings
 from jaxms.local import BFGS, LBFGS, LevenbergMarquardt
 from jaxms.local._lagrangian import Lagrangian
 from jaxms.local._protocol import Solver
@@ -29,78 +33,131 @@ from jaxms.local._protocol import Solver
 _MOST_FOR_BFGS = 64
 
 
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A problem as the user stated it."""
+
+    fun: Callable[..., Any]
+    bounds: Any
+    args: Any = ()
+    points: Any = None
+    points_name: str = "x0"  # or "starts", which do not set the sizes of wide variables
+    constraints: Any = ()
+    local: Solver | None = None
+    mesh: Any = None
+    squares: bool = False
+    numbers: Any = ()  # the rest of the call's, any of which may be traced
+
+
 class Problem(NamedTuple):
     backend: Backend
     layout: Layout
+    points: Array  # (count, n) in search coordinates
+    inside: Array  # (count,) false for a traced point outside the box
     valid: Array  # false if a traced limit is bad
     traced: bool  # the call stands under jit, vmap or grad
+    args: tuple[Any, ...]
+    data: list[Any]  # the arrays that a JAX objective uses
+
+
+def read_problem(request: Request) -> Problem:
+    """Where the input can be read in several ways, the first that the objective accepts."""
+    fun, is_starts = request.fun, request.points_name == "starts"
+    if not callable(fun):
+        raise TypeError(f"{_name(request)} must be a function, not {fun!r}.")
+    points = readings(request.points_name, request.bounds, request.points, is_starts)
+    passings = ways_to_pass(fun.fun if isinstance(fun, BlackBox) else fun, request.args)
+    errors = []
+    for point in points:
+        for args in passings:
+            try:
+                return _read(
+                    request, point, args, is_in_doubt=point is not None and len(points) > 1
+                )
+            except MISREADINGS as error:
+                errors.append(error)
+    raise errors[0]
+
+
+def _read(request: Request, point: Any, args: tuple[Any, ...], is_in_doubt: bool) -> Problem:
+    layout, space, valid = read_bounds(request.bounds, point)
+    points, inside = np.zeros((0, layout.size), space.lower.dtype), np.ones(0, bool)
+    if request.points is not None:
+        name, labels = request.points_name, labels_of(request.bounds)
+        points, inside = read_points(name, request.points, layout, space, labels)
+        space = space.sized_by(points) if name == "x0" else space
+    constraints, mesh = read_constraints(request.constraints), read_mesh(request.mesh)
+    functions = [constraint.fun for constraint in constraints]
+    solver = _choose_solver(request.local, layout.size, request.squares)
+    traced = _in_trace(space, points, args, constraints, request.numbers)
+    if constraints:
+        refuse_hidden_calls(solver, "constraints")
+    exact = _exact_limits(request.bounds, point, space)
+
+    backend: Backend
+    data: list[Any]
+    if is_blackbox(request.fun, functions):
+        _check_blackbox(traced, mesh, solver)
+        if is_in_doubt:
+            x = layout.unflatten(space.to_user(points[0]).astype(float))
+            check_output(_name(request), request.fun(x, *args))
+        host = HostObjective(request.fun, functions, args, layout, space, exact, request.squares)
+        inputs, solver, _ = _constrained(constraints, host.constraint_shapes, space, [], solver)
+        backend, data = HostBackend(host, inputs, solver), []
+    else:
+        options = {"squares": request.squares, "factor": solver._needs_factor}
+        program, operands, data = trace(
+            request.fun, functions, args, layout, points.dtype, **options
+        )
+        warn_of_rounded_data(request.fun, args, data)
+        shapes = program.constraint_shapes
+        inputs, solver, in_order = _constrained(constraints, shapes, space, operands, solver)
+        backend, valid = CompiledBackend(program, inputs, solver, mesh), valid & in_order
+    if exact is not space:
+        warn_of_rounded_limits(layout, exact)
+    return Problem(backend, layout, points, inside, valid, traced or is_traced(inputs), args, data)
+
+
+def _name(request: Request) -> str:
+    return "residuals" if request.squares else "fun"
+
+
+def _exact_limits(bounds: Any, point: Any, space: Space) -> Space:
+    """The limits before float32 rounded them."""
+    if space.lower.dtype == np.float64 or is_traced((space, point)):
+        return space
+    with enable_x64():
+        return read_bounds(bounds, point)[1]
+
+
+def _constrained(
+    constraints: Sequence[Constraint],
+    shapes: Sequence[tuple[int, ...]],
+    space: Space,
+    operands: list[Array],
+    solver: Solver,
+) -> tuple[Inputs, Solver, Array]:
+    """The problem's numbers, a solver that keeps the constraints, and whether those are valid."""
+    limits, in_order = read_limits(constraints, shapes, space.lower.dtype)
+    if constraints:
+        solver = Lagrangian(solver, len(limits.lower), lanes=solver.lanes)
+    return Inputs(space, limits, operands), solver, in_order
+
+
+def _check_blackbox(traced: bool, mesh: Any, solver: Solver) -> None:
+    if traced:
+        raise TypeError(
+            "A black box runs on the host, so it cannot be used under jit, vmap or grad. "
+            "Call jaxms directly, in a Python loop if need be."
+        )
+    if mesh is not None:
+        raise ValueError("mesh cannot spread a black box. Give jaxms.blackbox a map instead.")
+    refuse_hidden_calls(solver, "a black box")
 
 
 def _in_trace(*trees: Any) -> bool:
     """Whether an input is traced, or the call stands inside `jit` with nothing but constants."""
-    return is_traced(trees) or is_traced(jax.lax.stop_gradient(_constant()))
-
-
-@functools.cache
-def _constant() -> Array:
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.False_)
-
-
-def read_problem(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any,
-    constraints: Any,
-    local: Solver | None,
-    mesh: Any,
-    squares: bool,
-    others: Any = (),
-) -> Problem:
-    """`others` are the rest of the call's numbers, any of which may be traced."""
-    if not callable(fun):
-        raise TypeError(f"{'residuals' if squares else 'fun'} must be a function, not {fun!r}.")
-    args = as_args(args)
-    layout, space, valid = read_bounds(bounds)
-    constraints, mesh, dtype = read_constraints(constraints), read_mesh(mesh), space.lower.dtype
-    functions = [constraint.fun for constraint in constraints]
-    solver = _choose_solver(local, layout.size, squares)
-    traced = _in_trace(space, args, constraints, others)
-
-    def constrained(shapes: list[tuple[int, ...]], operands: list[Array]) -> tuple[Any, ...]:
-        limits, in_order = read_limits(constraints, shapes, dtype)
-        wrapped = (
-            Lagrangian(solver, len(limits.lower), lanes=solver.lanes) if constraints else solver
-        )
-        return Inputs(space, limits, operands), wrapped, in_order
-
-    if constraints:
-        refuse_hidden_calls(solver, "constraints")
-    if is_blackbox(fun, functions):
-        if traced:
-            raise TypeError(
-                "A black box runs on the host, so it cannot be used under jit, vmap or grad. "
-                "Call jaxms directly, in a Python loop if need be."
-            )
-        if mesh is not None:
-            raise ValueError("mesh cannot spread a black box. Give jaxms.blackbox a map instead.")
-        refuse_hidden_calls(solver, "a black box")
-        with enable_x64():
-            exact = read_bounds(bounds)[1]
-        objective = HostObjective(fun, functions, args, layout, space, exact, squares)
-        inputs, solver, _ = constrained(objective.constraint_shapes, [])
-        return Problem(HostBackend(objective, inputs, solver), layout, valid, False)
-    program, operands = trace(
-        fun, functions, args, layout, dtype, squares=squares, factor=solver._needs_factor
-    )
-    inputs, solver, in_order = constrained(program.constraint_shapes, operands)
-    backend = CompiledBackend(program, inputs, solver, mesh)
-    return Problem(backend, layout, valid & in_order, traced or is_traced(inputs))
-
-
-def as_args(args: Any) -> tuple[Any, ...]:
-    """As in SciPy, anything but a tuple is one argument."""
-    return args if type(args) is tuple else (args,)
+    return is_traced(trees) or is_traced(jax.device_put(np.False_))
 
 
 def refuse_hidden_calls(solver: Solver, option: str) -> None:

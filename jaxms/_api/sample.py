@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._api.problem import read_problem
+from jaxms._api.problem import Request, read_problem
 from jaxms._base.arrays import Array, own_numerics
-from jaxms._base.checks import as_key, fits_in_memory, instance_of, key_data, positive_int
+from jaxms._base.checks import fits_in_memory, instance_of, key_data, positive_int
 from jaxms._base.mesh import own_mesh, replicate, to_numpy
+from jaxms._methods.multistart import drawing
 from jaxms._methods.multistart.method import FrozenMultistart, Multistart
-from jaxms._methods.multistart.samplers import RBF, Sampler, draw_starts, training_points
+from jaxms._methods.multistart.samplers import RBF, Sampler
 from jaxms._space.box import Space
 from jaxms.local import LBFGS
 
@@ -25,6 +26,7 @@ def sample(
     n_points: int = 20,
     args: Any = (),
     *,
+    x0: Any = None,
     sampler: Sampler | None = None,
     rng: Any = 0,
     constraints: Any = (),
@@ -34,7 +36,8 @@ def sample(
 
     They are the starts of the first round of `Multistart(sampler, n_points)`, and cost the
     sampler's `n_train` calls. The default sampler is `RBF()`; the other arguments are those of
-    `minimize`. It works under `jax.jit` and `jax.vmap`.
+    `minimize`; `x0` only gives open limits a shape and a size.
+    It works under `jax.jit` and `jax.vmap`.
 
     Example:
         >>> jaxms.sample(lambda x: jnp.sum(x**2), [(-5, 5)] * 3, 30).shape
@@ -45,7 +48,9 @@ def sample(
     sampler._check_count("n_points", count)
     method, key = Multistart(sampler, count)._static(), key_data(rng)
     with own_mesh(mesh):
-        problem = read_problem(fun, bounds, args, constraints, LBFGS(), mesh, False, others=rng)
+        problem = read_problem(
+            Request(fun, bounds, args, x0, "x0", constraints, LBFGS(), mesh, numbers=rng)
+        )
         backend, mesh = problem.backend, problem.backend.mesh
         size = 4 * (count + sampler.n_train) * backend.n * backend.dtype.itemsize
         fits_in_memory(size, f"n_points={count:,} from {sampler!r}", "Ask for fewer.")
@@ -60,7 +65,7 @@ def sample(
 @functools.partial(jax.jit, static_argnums=0)
 @own_numerics
 def _training_points(method: FrozenMultistart, space: Space, key: Array) -> Array:
-    return space.box.from_unit(training_points(method.sampler, key, space.box.free))
+    return drawing.training_points(method.sampler, key, space.box)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -75,6 +80,6 @@ def _draw(
     valid: Array,
 ) -> Array:
     sampler, box = method.sampler, space.box
-    state = sampler.init(as_key(key), box.to_unit(training), scores)
-    unit = draw_starts(sampler, state, key, np.int32(0), method.n_starts, box.free, mesh)
-    return replicate(jnp.where(valid, space.to_user(box.from_unit(unit)), jnp.nan), mesh)
+    trained = drawing.train(sampler, key, training, scores, box)
+    starts = drawing.draw_starts(sampler, trained, key, np.int32(0), method.n_starts, box, mesh)
+    return replicate(jnp.where(valid, space.to_user(starts), jnp.nan), mesh)

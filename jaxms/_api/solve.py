@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxms._api.data_checks import missing_data
 from jaxms._api.options import Options
-from jaxms._api.problem import Problem, as_args, read_problem, refuse_hidden_calls
+from jaxms._api.problem import Problem, Request, read_problem, refuse_hidden_calls
 from jaxms._base.arrays import Array, namespace
-from jaxms._base.checks import fits_in_memory, key_data
+from jaxms._base.checks import fits_in_memory, is_unrepeatable, key_data
 from jaxms._base.identity import describe
 from jaxms._base.mesh import own_mesh, to_numpy
+from jaxms._base.status import Status
 from jaxms._drivers import traced
 from jaxms._drivers.checkpoint import Checkpoint
 from jaxms._drivers.host import Controls, Driver
@@ -23,7 +25,6 @@ from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.protocol import Method
 from jaxms._results.build import direct_result, restructured
 from jaxms._results.types import Result
-from jaxms._space.bounds import read_points
 
 # Where a term of a model can drop out, many searches agree on one poor value, and the usual
 # patience takes that for evidence. This much more fits NIST's regressions.
@@ -36,16 +37,21 @@ def solve(
 ) -> Result:
     started = time.monotonic()
     with own_mesh(options.mesh):
-        numbers = options.x0, options.rng, options.max_evals, options.target
-        problem = read_problem(
-            fun, bounds, args, options.constraints, options.local, options.mesh, squares, numbers
+        request = Request(
+            fun,
+            bounds,
+            args,
+            options.x0,
+            constraints=options.constraints,
+            local=options.local,
+            mesh=options.mesh,
+            squares=squares,
+            numbers=(options.rng, options.max_evals, options.target),
         )
+        problem = read_problem(request)
         backend, layout, space = problem.backend, problem.layout, problem.backend.inputs.space
-        key, stop_at = key_data(options.rng), options.stop_at(backend.dtype)
-        x0, valid = np.zeros((0, backend.n), backend.dtype), problem.valid & (stop_at.max_evals > 0)
-        if options.x0 is not None:
-            x0, inside = read_points("x0", options.x0, layout, space)
-            valid &= inside.all()
+        key, stop_at, x0 = key_data(options.rng), options.stop_at(backend.dtype), problem.points
+        valid = problem.valid & problem.inside.all() & (stop_at.max_evals > 0)
         chosen = _choose_method(options, backend)
         method = chosen._engaged(backend.hardware, backend.n)
         setup = _set_up(backend, method, options.capacity or Capacity(), len(x0))
@@ -68,13 +74,25 @@ def solve(
             checkpoint = Checkpoint(options.checkpoint, identity, backend, stop_at)
             stored = checkpoint.resume(setup, init)
             if isinstance(stored, Result):
-                return restructured(stored, layout, space)
+                return _explained(restructured(stored, layout, space), fun, problem)
             setup, state = stored
         controls = Controls(
             started, options.seconds, options.callback, options.progress, checkpoint
         )
         finish = functools.partial(direct_result, backend, layout, stop_at.target)
-        return Driver(backend, setup, x0, stop_at, controls, finish).drive(state)
+        return _explained(
+            Driver(backend, setup, x0, stop_at, controls, finish).drive(state), fun, problem
+        )
+
+
+def _explained(result: Result, fun: Callable[..., Any], problem: Problem) -> Result:
+    """Only a run that has failed shows that NaN in the data matters: the objective may skip it."""
+    has_failed = result.status == Status.NO_FINITE_VALUE
+    if has_failed and (cause := missing_data(fun, problem.args, problem.data)):
+        error = ValueError(cause)
+        vars(error)["result"] = result
+        raise error
+    return result
 
 
 def _choose_method(options: Options, backend: Backend) -> Method:
@@ -119,10 +137,10 @@ def _identity(
     return {
         "dtype": [backend.dtype.name],
         "bounds": [describe((names, space.lower, space.upper, space.log))],
-        "args": [describe(as_args(args))],
+        "args": [describe(args if type(args) is tuple else (args,))],
         "constraints": [describe(backend.inputs.limits)],
         "x0": [describe(x0)],
-        "rng": [describe(key)],
+        "rng": [describe(key)] + ["drawn anew"] * is_unrepeatable(options.rng),
         "the kind of objective": [backend.kind + " of residuals" * backend.squares],
         "the number of devices": [str(backend.hardware.devices)],
         "method": [describe(method), describe(options.method)],

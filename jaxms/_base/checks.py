@@ -4,6 +4,7 @@ import inspect
 import math
 import numbers
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,12 @@ import numpy as np
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked or acted on."""
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
+
+
+def is_pandas(item: Any) -> bool:
+    """Whether it is a Series or a DataFrame, without importing pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(item, pandas.Series | pandas.DataFrame)
 
 
 def warn(message: str) -> None:
@@ -72,8 +79,19 @@ def fits_in_memory(n_bytes: float, what: str, remedy: str) -> None:
         )
 
 
+def is_unrepeatable(rng: Any) -> bool:
+    """Whether each call with this `rng` draws a new seed."""
+    kinds = np.random.Generator, np.random.RandomState, np.random.BitGenerator
+    return rng is None or isinstance(rng, kinds)
+
+
 def key_data(rng: Any) -> Any:
-    """Two uint32 words from an int, or from a JAX key of either style and any generator."""
+    """Two uint32 words from an int, a JAX key of any kind, a NumPy generator, or None."""
+    if is_unrepeatable(rng):
+        generator = rng if hasattr(rng, "bytes") else np.random.default_rng(rng)
+        return np.frombuffer(generator.bytes(8), np.uint32)
+    if isinstance(rng, np.random.SeedSequence):
+        return rng.generate_state(2)
     if isinstance(rng, numbers.Integral) and not isinstance(rng, bool):
         return np.array(divmod(int(rng) % 2**64, 2**32), np.uint32)
     if isinstance(rng, jax.Array | np.ndarray):
@@ -87,7 +105,8 @@ def key_data(rng: Any) -> Any:
                 return jax.random.key_data(jax.random.key(rng, impl="threefry2x32"))
             return key_data(int(rng))
     raise TypeError(
-        f"rng must be an int or one JAX key, not {rng!r}. For many seeds, use jax.vmap."
+        f"rng must be an int, one JAX key, a NumPy Generator or None, not {rng!r}. "
+        "For many seeds, use jax.vmap."
     )
 
 

@@ -92,5 +92,8 @@ class Packed:
     def __getitem__(self, index: Any) -> Self:
         return type(self)(self.data[index])
 
+    def __bool__(self) -> bool:
+        return True
+
     def __len__(self) -> int:
         return len(self.data)

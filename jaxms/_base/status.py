@@ -17,6 +17,7 @@ class Status(IntEnum):
     INFEASIBLE = 8
     INVALID_INPUT = 9
     RUNNING = 10
+    UNBOUNDED = 11
 
 
 class SearchStatus(IntEnum):
@@ -49,8 +50,12 @@ MESSAGES = {
         "can hold together inside the bounds, or search for longer."
     ),
     Status.INVALID_INPUT: (
-        "A traced input was invalid, so nothing was evaluated. Check that the limits are finite "
-        "and in order, above 0 on a log scale, that x0 is inside them and max_evals is positive."
+        "A traced input was invalid, so nothing was evaluated. Check that the limits are "
+        "in order, above 0 on a log scale, that x0 is inside them and max_evals is positive."
     ),
     Status.RUNNING: "Still running; x is the best point so far.",
+    Status.UNBOUNDED: (
+        "The objective falls without end along an open side, so it has no minimum. Check its "
+        "sign, or give limits."
+    ),
 }

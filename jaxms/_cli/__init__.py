@@ -64,8 +64,8 @@ def _solve(flags: argparse.Namespace, users_file: Path | None) -> int:
             fun, constraints = problem.fun, problem.constraints
             if bounds is None:
                 bounds, minimum = problem.bounds, None if flags.least_squares else problem.minimum
-        elif bounds is None:
-            raise ValueError("Your own function needs its box, as in --bounds=-5:5,0:10.")
+        elif bounds is None and x0 is None:
+            raise ValueError("Your own function needs its box, as in --bounds=-5:5,0:10, or --x0.")
         else:
             fun = _load_function(users_file, flags.problem.rpartition(":")[2])
         fun = jaxms.blackbox(fun) if flags.blackbox else fun
@@ -91,7 +91,7 @@ def _solve(flags: argparse.Namespace, users_file: Path | None) -> int:
         with contextlib.redirect_stdout(sys.stderr):
             report.draw(figure, result, None if flags.blackbox else fun)
         figure.savefig(flags.plot)
-    no_answer = result.status in (jaxms.Status.NO_FINITE_VALUE, jaxms.Status.INFEASIBLE)
+    no_answer = result.status.name in ("NO_FINITE_VALUE", "INFEASIBLE", "UNBOUNDED")
     return 130 if result.status == jaxms.Status.INTERRUPTED else int(no_answer)
 
 

@@ -31,7 +31,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
 
     add = solve.add_argument_group("problem").add_argument
     add("problem", metavar="PROBLEM", help="a name from `jaxms list`, or FILE.py:FUNCTION")
-    add("--bounds", help="LOW:HIGH or LOW:HIGH:log for each variable, as in --bounds=-5:5,0:10")
+    add(
+        "--bounds",
+        help="LOW:HIGH, LOW: or LOW:HIGH:log for each variable, as in --bounds=-5:5,0:",
+    )
     add("--x0", help="a point to search from first, as in --x0=1,2")
     add("--blackbox", action="store_true", help="the function is NumPy code, not JAX")
     add("--least-squares", action="store_true", help="the function returns residuals")
@@ -80,7 +83,7 @@ def bounds(text: str) -> jaxms.Bounds:
         log.append(parts[2:] == ["log"])
         if len(parts) != 2 + log[-1]:
             raise ValueError(f"--bounds: {item!r} is not LOW:HIGH. Write --bounds=-5:5,0:10.")
-        limits.append(numbers("--bounds", parts[:2]))
+        limits.append(numbers("--bounds", [parts[0] or "-inf", parts[1] or "inf"]))
     return jaxms.Bounds([low for low, _ in limits], [high for _, high in limits], log)
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxms import Result, problems
+from jaxms._results.display import open_sides
 
 
 def problem_list() -> str:
@@ -26,6 +27,7 @@ def facts(result: Result, minimum: float | None, compiling: float, total: float)
     return {name: np.asarray(getattr(result, name)).tolist() for name in names} | {
         "status": result.status.name.lower(),
         "gap": None if minimum is None else float(result.fun) - minimum,
+        "open_sides": open_sides(result),
         "device": jax.devices()[0].device_kind,
         "precision": result.fun.dtype.name,
         "compile_time": compiling,
@@ -52,6 +54,7 @@ def as_text(facts: dict[str, Any]) -> str:
         "gap": gap is not None and f"{gap:.1e} to the known minimum",
         "violation": facts["constr_violation"] > 0 and f"{facts['constr_violation']:.1e}",
         "minima": f"{len(facts['funl'])}; searches that reached the best: {facts['best_hits']}",
+        "open sides": facts["open_sides"],
         "calls": f"{facts['nfev']:,}",
         "success": f"{facts['success']}. {facts['message']}",
         "device": f"{facts['device']}, {facts['precision']}",

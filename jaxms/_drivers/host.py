@@ -158,6 +158,10 @@ class Driver:
             callback(intermediate_result=result) if _by_keyword(callback) else callback(result)
         except StopIteration:
             return True
+        except (TypeError, AttributeError) as error:
+            if "Result" in str(error):
+                error.add_note("jaxms: a callback gets the result so far. The point is its .x")
+            raise
         return False
 
     def _show(self, record: Record) -> None:

@@ -15,8 +15,8 @@ from jaxms._base.mesh import device_count, on_cpu
 from jaxms._engine.state import PoolConfig, RoundState
 from jaxms._methods.protocol import Hardware
 from jaxms._objective.evaluation import Inputs, Linearization
+from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.program import Program
-from jaxms._space.layout import Layout
 from jaxms.local._protocol import Solver
 from jaxms.local._searches import Solutions
 
@@ -82,7 +82,7 @@ class Backend(ABC):
         """A search from each start, in NumPy, and the idle calls."""
 
     @abstractmethod
-    def linearize(self, x: Array) -> tuple[Linearization, Layout]:
+    def linearize(self, x: Array) -> tuple[Linearization, OutputLayout]:
         """A fit at its best point `x`, in NumPy, and the layout of its residuals."""
 
     @abstractmethod

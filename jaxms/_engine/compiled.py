@@ -27,8 +27,8 @@ from jaxms._engine.run_plan import deal_jobs, probe_batch, run_plan
 from jaxms._engine.state import PoolConfig
 from jaxms._methods.protocol import Hardware
 from jaxms._objective.evaluation import Inputs, Linearization
+from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.program import Program
-from jaxms._space.layout import Layout
 from jaxms.local._protocol import Solver
 from jaxms.local._searches import Jobs, Solutions
 
@@ -110,7 +110,7 @@ class CompiledBackend(Backend):
         tasks = (functools.partial(run, block) for block in range(blocks))
         return ends, sum(side_by_side(tasks, cores))
 
-    def linearize(self, x: Array) -> tuple[Linearization, Layout]:
+    def linearize(self, x: Array) -> tuple[Linearization, OutputLayout]:
         at_x = self.program.compiled(Program.linearize)(x, self.inputs.operands)
         return to_numpy(at_x), self.program.output_layout
 

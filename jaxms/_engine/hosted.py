@@ -16,8 +16,8 @@ from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt
 from jaxms._methods.protocol import Hardware, Plan
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization
 from jaxms._objective.host import HostObjective
+from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.program import Program
-from jaxms._space.layout import Layout
 from jaxms.local._protocol import Solver, rounding
 from jaxms.local._searches import Jobs, Solutions
 
@@ -96,18 +96,24 @@ class HostBackend(Backend):
         """One step of the lanes that the budget can pay for, and each lane's calls."""
         objective, solver, inputs = self.objective, self.solver, self.inputs
         box, point, first = inputs.space.box, ask(lanes, queue, jobs), queue.job_steps == 0
-        near = _NEAR_THE_END * box.width >= np.abs(point - lanes.best.x).T
+        units = np.where(first[:, None], box.scale_at(point.T), lanes.passes.unit.T)
+        near = _NEAR_THE_END * units >= np.abs(point - lanes.best.x).T
         precise = ~first & (near.all(axis=1) | (len(inputs.limits.lower) > 0))
-        # In float32, one-sided differences can stop a search anywhere in a narrow valley.
-        precise |= point.dtype == np.float32
+        # With few digits, one-sided differences can stop a search anywhere in a narrow valley.
+        precise |= (point.dtype == np.float32) | objective.noise.is_present
         busy = queue.job < jobs.count
+        if busy.any() and objective.wants_noise_measured():
+            objective.measure_noise(inputs, point.T[busy.argmax()], budget)
+            return lanes, queue, np.zeros(len(busy), np.int32)
         paid = np.cumsum(busy * objective.cost(inputs, precise)) <= budget
         moving, cost = np.flatnonzero(busy & paid), np.zeros(len(busy), np.int32)
         if len(moving) == 0:
             return lanes, queue, cost
         with np.errstate(all="ignore"):
             ceiling = np.where(first, np.inf, solver._ceiling(lanes.solver))[moving]
-        found, cost[moving] = objective.evaluate(inputs, point.T[moving], precise[moving], ceiling)
+        found, cost[moving] = objective.evaluate(
+            inputs, point.T[moving], units[moving], precise[moving], ceiling
+        )
         # A lane that does not move ignores its evaluation, so it may have another's.
         source = np.minimum(np.searchsorted(moving, np.arange(len(busy))), len(moving) - 1)
         with np.errstate(all="ignore"):
@@ -138,11 +144,13 @@ class HostBackend(Backend):
         lanes, queue = init_pool(self.solver, self.pool(len(starts), 1).lanes, jobs)
         while queue.job.min() < jobs.count:
             lanes, queue, _ = self._step(jobs, lanes, queue)
-        return queue.solutions, 0
+        calls = queue.solutions.calls
+        calls[0] += self.objective.calls - calls.sum()  # those that measured the noise
+        return queue.solutions.replace(calls=calls), 0
 
-    def linearize(self, x: Array) -> tuple[Linearization, Layout]:
+    def linearize(self, x: Array) -> tuple[Linearization, OutputLayout]:
         at_x = self.objective.linearize(self.inputs)
-        return at_x, self.objective.output_layout or Layout.of(at_x.residuals)
+        return at_x, self.objective.output_layout or OutputLayout.of(at_x.residuals)
 
     def to_stored(self, points: Array) -> dict[str, np.ndarray]:
         return {f"memory.{name}": array for name, array in self.objective.memory.items()}

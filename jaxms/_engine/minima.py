@@ -11,6 +11,7 @@ from jaxms._base.packed import Packed, number, vector
 from jaxms._base.status import SearchStatus
 from jaxms._engine.admission import admit, badness
 from jaxms._space.box import Box
+from jaxms._space.cube import Cube
 from jaxms.local._protocol import value_tolerance
 from jaxms.local._searches import Solutions
 
@@ -77,13 +78,13 @@ def add_minima(minima: Minima, ends: Solutions, uniform: Array, best: Array, box
 
 
 def _matches(a: Places, b: Places, box: Box) -> Array:
-    near = (jnp.abs(a.x - b.x) <= SAME_PLACE * box.width).all(axis=-1)
+    near = (jnp.abs(a.x - b.x) <= SAME_PLACE * box.scale_at(b.x)).all(axis=-1)
     return near & (jnp.abs(a.value - b.value) <= value_tolerance(b.value, a.ftol + b.ftol))
 
 
 def _thin_out(places: Places, hits: Hits, box: Box) -> tuple[Places, Hits]:
     """Merge the matching ends in each cell of a grid, and put what is left best first."""
-    cells = (box.to_unit(places.x) / SAME_PLACE + _GRID_OFFSET).astype(jnp.uint32)
+    cells = (Cube.of(box).to_unit(places.x) / SAME_PLACE + _GRID_OFFSET).astype(jnp.uint32)
     mixers = np.random.RandomState(0).randint(2**32, size=cells.shape[1], dtype=np.uint32)
     order = jnp.lexsort((places.value, (cells * mixers).sum(axis=1, dtype=jnp.uint32)))
     places, hits = places[order], hits[order]

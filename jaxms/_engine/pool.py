@@ -26,6 +26,7 @@ from jaxms._objective.evaluation import Evaluation, Inputs
 from jaxms._objective.program import Program
 from jaxms._space.box import Box
 from jaxms._space.constraints import Limits, infeasible_floor, score_points
+from jaxms.local._passes import Pass, step_in_passes
 from jaxms.local._protocol import Solver, StepInfo, StepInput, rounding, value_tolerance
 from jaxms.local._searches import Jobs, Solutions
 
@@ -43,6 +44,7 @@ class Lanes(NamedTuple):
     """What each lane remembers of its search. A new search overwrites it, so it needs no reset."""
 
     solver: Any
+    passes: Pass
     point: Array  # (n, lanes) to evaluate next
     best: Best
     calls: Array  # (lanes,)
@@ -69,7 +71,7 @@ class Budget(NamedTuple):
 def init_lanes(solver: Solver, lanes: int, n: int, dtype: np.dtype) -> Lanes:
     empty = Solutions.empty((), dtype, n)
     best = Best(empty.x, empty.value, empty.violation, empty.score)
-    one = Lanes(solver._init(n, dtype), empty.x, best, np.int32(0))
+    one = Lanes(solver._init(n, dtype), Pass.empty(n, dtype), empty.x, best, np.int32(0))
     return jax.tree.map(lambda a: np.broadcast_to(a[..., None], (*a.shape, lanes)), one)
 
 
@@ -106,8 +108,8 @@ def tell(
     """Advance each lane that paid a `cost` in calls. The others keep their state if `can_wait`."""
     first = queue.job_steps == 0
     radius, cutoff = (part.at[queue.job].get(mode="clip") for part in (jobs.radius, jobs.cutoff))
-    trial = StepInput(point, found, first, radius, cutoff, box.columns(), limits)
-    state, info = solver._step(lanes.solver, trial)
+    trial = StepInput(point, found, first, radius, cutoff, None, limits)  # type: ignore[arg-type]
+    state, passes, info = step_in_passes(solver, lanes.solver, lanes.passes, trial, box)
 
     score, violation = score_points(found.value, found.constraints.T, limits)
     old = lanes.best
@@ -117,7 +119,7 @@ def tell(
     status = _final_status(info, best.score, queue.job_steps + 1 >= solver._step_limit(len(point)))
     status = materialize(status.astype(point.dtype))
     calls = jnp.where(first, 0, lanes.calls) + cost
-    new = cast_like(Lanes(state, info.point, best, calls), lanes)
+    new = cast_like(Lanes(state, passes, info.point, best, calls), lanes)
     fields = best._replace(x=best.x.T)._asdict()
     solutions = Solutions.of(point.dtype, **fields, ftol=info.ftol, status=status, calls=calls)
     queue = _record(queue, solutions, status != SearchStatus.UNFINISHED, cost)

@@ -1,5 +1,6 @@
 """Functions that JAX cannot trace, and how they are called."""
 
+import math
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxms._base.checks import is_traced
-from jaxms._objective.evaluation import real_output
+from jaxms._objective.outputs import OutputLayout, check_output, real_parts
 from jaxms._space.layout import Layout, flatten
 
 
@@ -92,7 +93,8 @@ class Caller:
         self, name: str, box: BlackBox, args: tuple[Any, ...], layout: Layout, scalar: bool
     ) -> None:
         self.name, self.box, self.args, self.layout, self.scalar = name, box, args, layout, scalar
-        self.output_layout: Layout | None = None
+        self.output_layout: OutputLayout | None = None
+        self._mask: np.ndarray | None = None
 
     def __call__(
         self, points: Sequence[np.ndarray], derivative: bool
@@ -139,20 +141,46 @@ class Caller:
         output, slope = answer if paired else (answer, None)
         if isinstance(output, float) and not derivative and self.scalar:  # the usual case, quickly
             return np.array([output]), None
-        real_output(self.name, output, self.scalar)
-        values = flatten(output, np.float64)
-        self.output_layout = self.output_layout or Layout.of(output)
-        if len(values) != self.output_layout.size:
+        check_output(self.name, output)
+        values = flatten(real_parts(jax.tree.map(np.asarray, output)), np.float64)
+        self.output_layout = self.output_layout or OutputLayout.of(output)
+        if len(values) != self.output_layout.real.size:
             raise ValueError(
-                f"{self.name} returned {len(values)} numbers, and {self.output_layout.size} "
+                f"{self.name} returned {len(values)} numbers, and {self.output_layout.real.size} "
                 "before. It must return the same number at every point."
             )
-        return values, self._jacobian(slope, len(values)) if derivative else None
+        masked = self._masked_rows(output)
+        jacobian = np.where(masked[:, None], 0, self._jacobian(slope)) if derivative else None
+        return np.where(masked, 0, values), jacobian
 
-    def _jacobian(self, slope: Any, rows: int) -> np.ndarray:
-        real_output(f"The jac of {self.name}", slope, scalar=False)
+    def _masked_rows(self, output: Any) -> np.ndarray:
+        """A mask that followed x would reward a search for losing rows."""
+        masks = [np.ma.getmaskarray(leaf).ravel() for leaf in jax.tree.leaves(output)]
+        assert self.output_layout is not None
+        pairs = zip(masks, self.output_layout.is_complex, strict=True)
+        mask = np.concatenate([np.repeat(part, 1 + is_complex) for part, is_complex in pairs])
+        self._mask = mask if self._mask is None else self._mask
+        if mask.all() or (mask != self._mask).any():
+            raise ValueError(
+                f"{self.name} returned masked values in all rows, or in other rows than before. "
+                "Mask only missing data. NumPy also masks an invalid result, such as a division "
+                "by zero: compute the model on plain arrays, so that it is NaN."
+            )
+        return mask
+
+    def _jacobian(self, slope: Any) -> np.ndarray:
+        assert self.output_layout is not None
+        layout = self.output_layout
+        pairs = zip(layout.real.shapes, layout.is_complex, strict=True)
+        is_complex = np.concatenate([np.full(math.prod(s) // (1 + c), c) for s, c in pairs])
+        check_output("residuals" if is_complex.any() else f"The jac of {self.name}", slope)
+        rows = self._rows(slope, len(is_complex), complex if is_complex.any() else float)
+        both = np.stack([rows.real, rows.imag], axis=1)
+        return both[np.stack([np.ones_like(is_complex), is_complex], axis=1)]
+
+    def _rows(self, slope: Any, rows: int, dtype: type) -> np.ndarray:
         try:
-            parts = [np.asarray(p, float) for p in self.layout.structure.flatten_up_to(slope)]
+            parts = [np.asarray(p, dtype) for p in self.layout.structure.flatten_up_to(slope)]
         except (TypeError, ValueError):
             parts = jax.tree.map(np.asarray, jax.tree.leaves(slope))
         wrong_way = rows > 1 and any(part.shape[:1] != (rows,) for part in parts)

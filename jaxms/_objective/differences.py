@@ -7,6 +7,10 @@ import numpy as np
 from jaxms._base.arrays import by_precision
 from jaxms._space.box import Box
 
+_ROOT_OF_ROUNDING = 2.5e-4, 1.5e-8
+# A variable near zero is stepped as one of this size is, as a share of its unit.
+_SMALLEST_SIZE = 0.01
+
 
 class Stencil(NamedTuple):
     """Points around a centre, each moved along one variable."""
@@ -22,14 +26,22 @@ class Stencil(NamedTuple):
         return jacobian.T
 
 
-def stencil(point: np.ndarray, box: Box, precise: bool) -> Stencil:
+def size_at(point: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """What a step in each variable is a share of."""
+    return np.clip(np.abs(point), _SMALLEST_SIZE * unit, unit)
+
+
+def step_share(dtype: np.dtype, noise: float) -> float:
+    """The root of the relative noise. The textbook step for two points is longer, and would blur
+    a narrow valley."""
+    return max(by_precision(dtype, *_ROOT_OF_ROUNDING), float(np.sqrt(noise)))
+
+
+def stencil(point: np.ndarray, box: Box, unit: np.ndarray, precise: bool, noise: float) -> Stencil:
     """One point for each free variable, or two if `precise`, which squares the error."""
-    dtype, width = point.dtype, box.width
-    variables = np.flatnonzero(width > 0)
-    x, lower, upper, width = (part[variables] for part in (point, *box, width))
-    # The textbook step for two points is longer, and would blur a narrow valley.
-    share = by_precision(dtype, 2.5e-4, 1.5e-8)
-    step = np.maximum(share * np.clip(np.abs(x), 0.01 * width, width), 4 * np.spacing(np.abs(x)))
+    variables = np.flatnonzero(box.width > 0)
+    x, lower, upper, unit = (part[variables] for part in (point, box.lower, box.upper, unit))
+    step = np.maximum(step_share(x.dtype, noise) * size_at(x, unit), 4 * np.spacing(np.abs(x)))
     step = np.where(upper - x >= np.minimum(2 * step, x - lower), step, -step)
     moved = [np.clip(x + step, lower, upper)]
     if precise:

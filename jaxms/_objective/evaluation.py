@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxms._base.arrays import Array, by_precision, namespace
@@ -31,6 +30,7 @@ class Evaluation(NamedTuple):
     factor: Array  # or None
     constraints: Array
     constraint_jacobian: Array
+    noise: Array = None  # in the value, of a black box that has few digits
 
 
 class Linearization(NamedTuple):
@@ -53,30 +53,3 @@ def compress(residuals: Array, jacobian: Array) -> Array:
     stacked = xp.concatenate([jacobian, residuals[:, None]], axis=1)
     missing = max(stacked.shape[1] - len(stacked), 0)
     return xp.linalg.qr(xp.pad(stacked, ((0, missing), (0, 0))), mode="r")
-
-
-def real_output(name: str, output: Any, scalar: bool) -> None:
-    """Refuse a function's output unless it is real numbers, and just one if `scalar`."""
-    leaves = jax.tree.leaves(output)
-    wanted = "one real number" if scalar else "an array of real numbers"
-    if sum(np.size(leaf) for leaf in leaves) == 0:
-        raise TypeError(f"{name} returned nothing ({output!r}). It must return {wanted}.")
-    for leaf in leaves:
-        kind = np.dtype(getattr(leaf, "dtype", type(leaf))).kind
-        if kind == "c":
-            raise TypeError(
-                f"{name} returned a complex number. It must return {wanted}: take the absolute "
-                "value, or the real and imaginary parts."
-            )
-        if kind in "OSU":
-            raise TypeError(f"{name} returned {leaf!r}. It must return {wanted}.")
-        if np.ma.is_masked(leaf):
-            raise TypeError(
-                f"{name} returned masked values, and the mask would be ignored. Leave those data "
-                "out, or return NaN where the function fails."
-            )
-    if scalar and (output is not leaves[0] or np.shape(output) != ()):
-        raise ValueError(
-            f"{name} must return a scalar, but returned shape {jax.tree.map(np.shape, output)}. "
-            "Reduce it to one number, or give residuals to jaxms.least_squares."
-        )

@@ -11,9 +11,12 @@ import numpy as np
 from jaxms._base.arrays import Array, by_precision
 from jaxms._base.packed import Packed, number, vector
 from jaxms._objective.blackbox import BlackBox, Caller, is_blackbox
-from jaxms._objective.differences import stencil
+from jaxms._objective.differences import stencil, step_share
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, compress, exact_accuracy
-from jaxms._objective.program import Program, trace
+from jaxms._objective.noise import LINE_POINTS, Noise
+from jaxms._objective.outputs import OutputLayout
+from jaxms._objective.program import Program
+from jaxms._objective.tracing import trace
 from jaxms._space.box import Space
 from jaxms._space.constraints import Ratings, score_points
 from jaxms._space.layout import Layout
@@ -65,8 +68,14 @@ class HostObjective:
         ]
         self.differenced = any(caller.box.jac is None for caller in self._callers)
         self.is_mapped = any(caller.box.map for caller in self._callers)
+        box = space.box
         # Their shapes fix the shapes of the run, so the constraints are called once ahead of it.
-        centre = self._to_user(space, space.box.lower + space.box.width / 2)
+        centre = self._to_user(
+            space,
+            np.where(
+                box.wide, box.clip(box.clip(0 * box.size) + box.size), box.lower + box.width / 2
+            ),
+        )
         with np.errstate(all="ignore"):
             self.constraint_shapes = [c([centre], False)()[0].shape for c in self._callers[1:]]
         self._n_constraints = sum(shape[0] for shape in self.constraint_shapes)
@@ -80,7 +89,7 @@ class HostObjective:
         return RatedPoint(self.memory["best"]) if "best" in self.memory else None
 
     @property
-    def output_layout(self) -> Layout | None:
+    def output_layout(self) -> OutputLayout | None:
         return self._callers[0].output_layout
 
     def _to_user(self, space: Space, points: np.ndarray) -> np.ndarray:
@@ -122,12 +131,35 @@ class HostObjective:
     def probe(self, inputs: Inputs, points: np.ndarray) -> Ratings:
         return Ratings(np.array([point.rating.data for point in self._call(inputs, points, False)]))
 
+    @property
+    def noise(self) -> Noise:
+        return Noise(self.memory["noise"]) if "noise" in self.memory else Noise.empty((), float)
+
+    def wants_noise_measured(self) -> bool:
+        return self.differenced and self.noise.is_due(self.best.score if self.best else np.inf)
+
+    def measure_noise(self, inputs: Inputs, start: np.ndarray, budget: float) -> None:
+        """Evaluate one line beside the best point, or beside `start` if there is none."""
+        if budget < LINE_POINTS:
+            return
+        with np.errstate(all="ignore"):
+            line = self.noise.line(self.best.x if self.best else start, inputs.space.box)
+        outputs = np.array([self._split(p.outputs)[0] for p in self._call(inputs, line, False)])
+        score = RatedPoint(self.memory["best"]).score
+        with np.errstate(all="ignore"):
+            self.memory["noise"] = self.noise.measured(outputs, score, self.squares).data
+
     def cost(self, inputs: Inputs, precise: np.ndarray) -> np.ndarray:
         """The most calls that `evaluate` makes for each point."""
         return 1 + self.differenced * (1 + precise) * np.count_nonzero(inputs.space.box.width)
 
     def evaluate(
-        self, inputs: Inputs, points: np.ndarray, precise: np.ndarray, ceiling: np.ndarray
+        self,
+        inputs: Inputs,
+        points: np.ndarray,
+        units: np.ndarray,
+        precise: np.ndarray,
+        ceiling: np.ndarray,
     ) -> tuple[list[Evaluation], np.ndarray]:
         """Each row's evaluation and its calls. No differences are taken above the `ceiling`."""
         space, found = inputs.space, self._call(inputs, points, not self.differenced)
@@ -136,7 +168,10 @@ class HostObjective:
             values = np.array([point.rating.value for point in found])
             wanted = np.flatnonzero(np.isfinite(values) & ~(values > ceiling))
             with np.errstate(all="ignore"):
-                stencils = [stencil(points[i], space.box, precise[i]) for i in wanted]
+                stencils = [
+                    stencil(points[i], space.box, units[i], precise[i], self.noise.relative)
+                    for i in wanted
+                ]
             around = np.concatenate([points[:0], *(each.points for each in stencils)])
             answers = iter(self._call(inputs, around, False))
             for i, each in zip(wanted, stencils, strict=True):
@@ -160,22 +195,26 @@ class HostObjective:
             self.memory |= {"jacobian": jacobian, "jacobian_at": point, "jacobian_score": score}
         own, constraints = self._split(found.outputs)
         slopes, normals = self._split(jacobian * inputs.space.stretch(inputs.space.to_user(point)))
+        noise = self.noise.in_value(value, len(own), self.squares) if np.isfinite(value) else 0
         if not self.squares:
-            return Evaluation(value, slopes[0], None, constraints, normals)
+            return Evaluation(value, slopes[0], None, constraints, normals, noise)
         gradient = 2 * own @ slopes
         factor = compress(np.nan_to_num(own), np.where(np.isfinite(gradient), slopes, 0))
-        return Evaluation(value, gradient, factor, constraints, normals)
+        return Evaluation(value, gradient, factor, constraints, normals, noise)
 
     def linearize(self, inputs: Inputs) -> Linearization:
         """At the best point, from memory. The Jacobian is NaN if none was taken close to it."""
         box, outputs = inputs.space.box, self.memory["outputs"]
         dtype, jacobian = box.lower.dtype, np.full((len(outputs), len(box.lower)), np.nan)
+        share = step_share(dtype, self.noise.relative)
         if "jacobian" in self.memory:
             distance = np.abs(self.memory["jacobian_at"] - RatedPoint(self.memory["best"]).x)
-            if (distance <= by_precision(dtype, 5e-3, 1e-5) * box.width).all():
+            near = max(by_precision(dtype, 5e-3, 1e-5), 3 * share)
+            if (distance <= near * box.scale_at(self.memory["jacobian_at"])).all():
                 jacobian = self.memory["jacobian"]
         (own, constraints), (slopes, normals) = self._split(outputs), self._split(jacobian)
-        accuracy = by_precision(dtype, 1e-4, 1e-7) if self.differenced else exact_accuracy(dtype)
+        accuracy = max(by_precision(dtype, 1e-4, 1e-7), share / 3)
+        accuracy = accuracy if self.differenced else exact_accuracy(dtype)
         parts = (part.astype(dtype) for part in (own, slopes, constraints, normals))
         return Linearization._make([*parts, accuracy])
 
@@ -190,7 +229,7 @@ def _as_blackbox(
         return BlackBox(function, None, None)
     dtype = space.lower.dtype
     try:
-        program, operands = trace(function, (), args, layout, dtype, squares=True, factor=True)
+        program, operands, _ = trace(function, (), args, layout, dtype, squares=True, factor=True)
     except TypeError:
         return BlackBox(function, None, None)
 

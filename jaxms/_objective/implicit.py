@@ -24,7 +24,7 @@ def with_derivatives(
 ) -> tuple[Array, Array]:
     """A minimum's place and value, as functions of the operands, the box and the limits."""
     space = inputs.space
-    box, width = (space.lower, space.upper), jax.lax.stop_gradient(space).width_at(x)
+    box, width = (space.lower, space.upper), jax.lax.stop_gradient(space).scale_at(x)
     return _differentiable(program, x, value, inputs.operands, box, inputs.limits, width)
 
 

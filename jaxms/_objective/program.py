@@ -1,69 +1,50 @@
-"""A JAX objective and its constraints, traced once and kept for later calls."""
+"""A traced objective with its constraints: values, derivatives, and the code compiled for them."""
 
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxms._base.arrays import Array, own_numerics
-from jaxms._base.checks import is_traced
-from jaxms._objective.evaluation import (
-    Evaluation,
-    Inputs,
-    Linearization,
-    compress,
-    exact_accuracy,
-    real_output,
-)
+from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, compress, exact_accuracy
+from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.rewrite import for_forward_mode, inner_jaxprs, with_waves_stored
-from jaxms._space.layout import Layout, flatten
+from jaxms._space.layout import flatten
 
-_TRACING_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 # What JAX raises for a direction of differentiation that some operation lacks.
 _MODE_ERRORS = (ValueError, TypeError, NotImplementedError)
-# Each program owns its compiled code, so this also limits the memory that fresh closures take.
-_MAX_PROGRAMS = 64
-_programs: OrderedDict[Any, "Program"] = OrderedDict()
 
 
 class Program:
     """The user's functions as pure functions of a flat x and a list of operands.
 
-    The operands are the arrays that the functions close over, then those in `args`. So no data is
-    baked into compiled code, and both kinds can be traced and differentiated.
+    The operands are all the data, whether from `args` or closed over. So none is baked into
+    compiled code, and all of it can be traced and differentiated.
+
+    Args:
+        call: `call(x, operands)` gives the objective's real leaves, then each constraint's values.
+        kinds: the shapes and dtypes of x and the operands.
+        factor: the solver wants a Jacobian's factor, not just a gradient.
     """
 
     def __init__(
-        self, call: Callable[..., Any], x: Any, arrays: list[Any], squares: bool, factor: bool
+        self,
+        call: Callable[..., list[Array]],
+        kinds: tuple[Any, list[Any]],
+        output_layout: OutputLayout,
+        constraint_shapes: list[tuple[int, ...]],
+        squares: bool,
+        factor: bool,
     ) -> None:
-        self.squares = squares
+        self.output_layout, self.constraint_shapes = output_layout, constraint_shapes
+        self.squares, self._call, self._wants_factor = squares, call, factor
         self._compiled: dict[Any, Any] = {}
-        self._dtype, self._wants_factor = x.dtype, factor
-        try:
-            traced, (output, constraints) = jax.make_jaxpr(call, return_shape=True)(x, arrays)
-        except _TRACING_ERRORS as error:
-            raise TypeError(
-                "JAX cannot trace fun or one of the constraints. Write it with jax.numpy and no "
-                "Python branch on x or on numbers in args (bind those with functools.partial), "
-                f"or wrap it in jaxms.blackbox. JAX said: {str(error).splitlines()[0]}"
-            ) from error
-        self._jaxpr, self.closed_over = traced.jaxpr, list(traced.consts)
-        self.output_layout = Layout.of(output)
-        self.constraint_shapes = [part.shape for part in constraints]
-        operands = [_abstract(array) for array in self.closed_over] + arrays
-        derivative = self._trace_derivative(x, operands)
-        self._derivative = with_waves_stored(derivative)
-        self.bytes_per_point = _bytes_per_point(derivative.jaxpr)
-        self.calls_back = _calls_back(derivative.jaxpr)
+        self.derivative = self._trace_derivative(*kinds)
+        self._derivative = with_waves_stored(self.derivative)
+        self.bytes_per_point = _bytes_per_point(self.derivative.jaxpr)
+        self.calls_back = _calls_back(self.derivative.jaxpr)
 
     def compiled(self, function: Callable[..., Any], *static: Any) -> Any:
         """`function(self, *static, ...)` under jit, kept for as long as this program is."""
@@ -79,10 +60,8 @@ class Program:
 
     def outputs(self, x: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
         """The objective's flat output, and all the constraints' values, at one point."""
-        split = len(self.closed_over)
-        leaves = jax.core.eval_jaxpr(self._jaxpr, operands[:split], x, *operands[split:])
-        count = len(self.output_layout.shapes)
-        output, constraints = (flatten(p, self._dtype) for p in (leaves[:count], leaves[count:]))
+        leaves, count = self._call(x, operands), len(self.output_layout.is_complex)
+        output, constraints = (flatten(p, x.dtype) for p in (leaves[:count], leaves[count:]))
         return jnp.asarray(output), jnp.asarray(constraints)
 
     def value(self, x: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
@@ -162,11 +141,6 @@ def _reverse(function: Callable[..., Any], has_aux: Literal[True]) -> Callable[.
     return derivative
 
 
-def _abstract(array: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(array)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-
 def _bytes_per_point(jaxpr: Any) -> int:
     """An upper estimate of the memory for one evaluation: all results that depend on x."""
     varying, total = {id(jaxpr.invars[0])}, 0
@@ -188,77 +162,3 @@ def _calls_back(jaxpr: Any) -> bool:
     return is_callback or any(
         map(_calls_back, (inner for e in jaxpr.eqns for inner in inner_jaxprs(e)))
     )
-
-
-class _Identity:
-    """A cache key for something unhashable, which it keeps alive so that its id stays its own."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-    def __hash__(self) -> int:
-        return id(self.item)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.item is self.item
-
-
-def _cache_key(item: Any) -> Any:
-    try:
-        hash(item)
-    except TypeError:
-        return _Identity(item)
-    return item
-
-
-def is_numeric(leaf: Any) -> bool:
-    """Whether a leaf of `args` is data. Flags, strings and functions select a program instead."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUMm"
-    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
-
-
-def trace(
-    fun: Callable[..., Any],
-    constraints: Sequence[Callable[..., Any]],
-    args: tuple[Any, ...],
-    layout: Layout,
-    dtype: np.dtype,
-    *,
-    squares: bool,
-    factor: bool,
-) -> tuple[Program, list[Array]]:
-    """The program for these functions, from the cache where possible, and its operands."""
-    leaves, structure = jax.tree.flatten((fun, list(constraints), args))
-    # A pandas column is data too.
-    leaves = [leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf for leaf in leaves]
-    arrays = [leaf for leaf in leaves if is_numeric(leaf)]
-    static = [None if is_numeric(leaf) else leaf for leaf in leaves]
-    kinds = [_abstract(array) for array in arrays]
-
-    def call(x: Array, arrays: list[Array]) -> tuple[Any, list[Array]]:
-        supply = iter(arrays)
-        fun, constraints, args = jax.tree.unflatten(
-            structure, [next(supply) if leaf is None else leaf for leaf in static]
-        )
-        output = fun(layout.unflatten(x), *args)
-        real_output("residuals" if squares else "fun", output, scalar=not squares)
-        try:
-            values = [constraint(layout.unflatten(x), *args) for constraint in constraints]
-        except TypeError as error:
-            error.add_note("Each jaxms.Constraint is called as fun(x, *args), like the objective.")
-            raise
-        for i, value in enumerate(values):
-            real_output(f"constraints[{i}]", value, scalar=False)
-        return output, [v if hasattr(v, "shape") else flatten(v, dtype) for v in values]
-
-    options = (layout, dtype, squares, factor, jax.dtypes.canonicalize_dtype(float))
-    key = (structure, tuple(map(_cache_key, static)), tuple(kinds), options)
-    program = _programs.pop(key, None) or Program(
-        call, jax.ShapeDtypeStruct((layout.size,), dtype), kinds, squares, factor
-    )
-    if not is_traced(program.closed_over):
-        _programs[key] = program
-        if len(_programs) > _MAX_PROGRAMS:
-            _programs.popitem(last=False)
-    return program, program.closed_over + arrays

@@ -13,7 +13,7 @@ from jaxms._engine.record import Record
 from jaxms._results.covariance import as_fit
 from jaxms._results.types import History, Result, Runs
 from jaxms._space.bounds import Bounds
-from jaxms._space.box import Space
+from jaxms._space.box import Space, horizon
 from jaxms._space.constraints import infeasible_floor
 from jaxms._space.layout import Layout
 from jaxms.local._protocol import value_tolerance
@@ -71,7 +71,7 @@ def flat_result(record: Record, status: Array, target: Array, space: Space) -> R
         index[rounds], record.round_values[rounds], record.rounds.calls[rounds], n_rounds
     )
 
-    status = _final_status(status, best.score, target)
+    status = _final_status(status, best.score, target, _has_run_off(best, space))
     return Result(
         x=space.to_user(best.x),
         fun=best.value,
@@ -96,9 +96,16 @@ def flat_result(record: Record, status: Array, target: Array, space: Space) -> R
     )
 
 
-def _final_status(status: Array, score: Array, target: Array) -> Array:
+def _has_run_off(best: Solutions, space: Space) -> Array:
+    xp, far = namespace(best, space), horizon(best.x.dtype)
+    x, low, high = space.to_user(best.x), xp.isinf(space.lower), xp.isinf(space.upper)
+    return ((low & (x < -far)) | (high & (x > far)) | ((low | high) & (best.value < -far))).any()
+
+
+def _final_status(status: Array, score: Array, target: Array, run_off: Array) -> Array:
     xp = namespace(status, score)
     has_ended = (status < Status.INTERRUPTED).astype(bool)
+    status = xp.where(has_ended & run_off, Status.UNBOUNDED, status)
     status = xp.where(has_ended & (score <= target), Status.TARGET, status)
     status = xp.where(
         has_ended & (score > infeasible_floor(score.dtype)), Status.INFEASIBLE, status

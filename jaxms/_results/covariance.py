@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxms._base.arrays import Array, by_precision, namespace
 from jaxms._objective.evaluation import Inputs, Linearization
+from jaxms._objective.outputs import OutputLayout
 from jaxms._results.types import Result
-from jaxms._space.layout import Layout
 
 
-def as_fit(result: Result, inputs: Inputs, at_x: Linearization, outputs: Layout) -> Result:
+def as_fit(result: Result, inputs: Inputs, at_x: Linearization, outputs: OutputLayout) -> Result:
     """A flat result with its residuals, laid out as `outputs`, and its uncertainty."""
     residuals = outputs.unflatten(at_x.residuals)
     return replace(_with_uncertainty(result, at_x, inputs), residuals=residuals)
@@ -30,7 +30,7 @@ def _with_uncertainty(result: Result, at_x: Linearization, inputs: Inputs) -> Re
     # Unit columns make the rank, and the digits that are kept, independent of the units.
     size = xp.abs(jacobian).max(axis=0)
     # A variable that only a constraint ties to the residuals counts as the strongest does.
-    width = inputs.space.width_at(x)
+    width = inputs.space.scale_at(x)
     borrowed = (size * width).max() / xp.where(width > 0, width, 1)
     size = xp.where(size > 0, size, xp.where(borrowed > 0, borrowed, 1))
     size *= xp.maximum(xp.sqrt(((jacobian / size) ** 2).sum(axis=0)), 1)
@@ -49,7 +49,9 @@ def _with_uncertainty(result: Result, at_x: Linearization, inputs: Inputs) -> Re
     unseen_share = xp.diag(allowed) - xp.where(seen[:, None], right**2, 0).sum(axis=0)
     identifiable = (unseen_share < by_precision(dtype, 1e-4, 1e-8)) & known
 
-    freedom = (len(jacobian) - seen.sum()).astype(dtype)
+    # A row that is 0 whatever x is has been masked, and says nothing of the noise.
+    rows = ((at_x.residuals != 0) | (at_x.jacobian != 0).any(axis=1)).sum()
+    freedom = (rows - seen.sum()).astype(dtype)
     variance = xp.where(freedom > 0, result.fun / xp.maximum(freedom, 1), np.nan)
     reported = identifiable & ~at_bound
     cov = xp.where(reported[:, None] & reported, variance * (spread.T @ spread), np.nan)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxms._base.checks import is_traced
 from jaxms._base.status import SearchStatus, Status
+from jaxms._space.box import WIDE
 from jaxms._space.layout import Layout, flatten
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 10, 12
@@ -113,10 +114,35 @@ def _summary(result: Any) -> list[tuple[str, str]]:
     lines.append(("minima", minima))
     if result.n_minima > 1:
         lines.append(("funl", _vector(np.asarray(result.funl)[: int(result.n_minima)])))
-    lines += [("warning", _warning(result)), ("unseen", _unseen(result)), calls]
+    lines += [
+        ("open sides", open_sides(result)),
+        ("warning", _warning(result)),
+        ("unseen", _unseen(result)),
+        calls,
+    ]
     if result.overflow:
         lines.append(("overflow", "some lists lost their worst entries; see jaxms.Capacity"))
     return [(label, text) for label, text in lines if text]
+
+
+def open_sides(result: Any) -> str:
+    """Which variables had no limit to speak of, and what follows from that."""
+    lower, upper, x = (
+        columns(tree, 0) for tree in (result.bounds.lower, result.bounds.upper, result.x)
+    )
+    logs = {} if result.bounds.log is False else columns(result.bounds.log, 0)
+    names = [
+        name
+        for name in x
+        if np.isinf([lower[name], upper[name]]).any()
+        or (not logs.get(name) and upper[name] / WIDE - lower[name] / WIDE >= max(abs(x[name]), 1))
+    ]
+    if not names:
+        return ""
+    return (
+        f"{_listed(names)}. No search can cover an open or very wide side, so this is weaker "
+        "evidence than in a box. Give limits where you know them."
+    )
 
 
 def _unseen(result: Any) -> str:

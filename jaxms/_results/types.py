@@ -1,7 +1,7 @@
 """The results that users hold. All are pytrees, so they pass through `jit` and `vmap`."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jax
@@ -136,6 +136,26 @@ class Result:
     def names(self) -> list[str]:
         """The variables' names, in the order of the rows of `cov`."""
         return list(display.columns(self.x, np.ndim(self.fun)))
+
+    def keys(self) -> list[str]:
+        """The names that `result[name]` takes, as in SciPy."""
+        return [*(field.name for field in fields(self)), "message", "names"]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return getattr(self, name) if name in self else default
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(
+                "A Result is not a point, and is indexed only by name. Use its .x, in a callback "
+                "too. For one member of a batch, use jax.tree.map(lambda a: a[i], result)."
+            )
+        if name not in self:
+            raise KeyError(name)
+        return getattr(self, name)
 
     def to_dataframe(self) -> Any:
         """A pandas table with a row for each minimum; for a batch, a row for each member."""

@@ -1,4 +1,4 @@
-"""Reading and checking the bounds, and the points that users give inside them."""
+"""Reading and checking the bounds."""
 
 import numbers
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace
-from jaxms._base.checks import is_traced
+from jaxms._base.checks import is_pandas, is_traced
 from jaxms._space.box import Space
 from jaxms._space.layout import Layout, flatten
 
@@ -21,8 +21,9 @@ class Bounds:
     """The box to search, as arrays of any shape or pytrees of them.
 
     The objective receives `x` in the same structure. A scalar side is broadcast, a list or tuple
-    of plain numbers is an array, and equal limits fix a variable. `log` is one flag or a tree of
-    flags: those variables are sampled and searched in the logarithm.
+    of plain numbers is an array, equal limits fix a variable, and None or infinity leaves a side
+    open. Two pandas Series are paired by label, in the order of `lower`. `log` is one flag or a
+    tree of flags: those variables are sampled and searched in the logarithm.
     """
 
     lower: Any
@@ -32,7 +33,7 @@ class Bounds:
 
 def _bounds_to_tree(bounds: Bounds) -> tuple[tuple[Any, Any], Any]:
     # The flags stay static, so that Bounds can be an argument of jit and vmap.
-    flags = _as_arrays(bounds.log)
+    flags = as_arrays(bounds.log)
     return (bounds.lower, bounds.upper), (Layout.of(flags), flatten(flags, bool).tobytes())
 
 
@@ -43,16 +44,20 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def read_bounds(bounds: Any) -> tuple[Layout, Space, Array]:
-    """The layout and the space, and whether the limits are valid. Only traced ones may not be."""
-    if isinstance(bounds, Bounds):
-        sides, log = (bounds.lower, bounds.upper), bounds.log
-    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides, log = (bounds.lb, bounds.ub), False
-    else:
-        sides, log = _split_pairs(bounds), False
-    dtype = _precision(sides)
-    lower, upper = _broadcast(*map(_as_arrays, sides))
+def read_bounds(bounds: Any, point: Any = None) -> tuple[Layout, Space, Array]:
+    """The layout and the space, and whether the limits are valid. Only traced ones may not be.
+
+    Scalar limits, or none, are broadcast to `point` if that is given.
+    """
+    lower, upper, log = sides(bounds)
+    labels = labels_of(bounds)
+    lower, upper, log = (by_label("bounds", part, labels) for part in (lower, upper, log))
+    lower, upper = _opened(lower, -np.inf), _opened(upper, np.inf)
+    dtype = _precision((lower, upper) if bounds is not None else point)
+    lower, upper = _broadcast(as_arrays(lower), as_arrays(upper))
+    if point is not None:
+        lower, upper = _broadcast(lower.reshape(()), point)[0], upper.reshape(())
+        lower, upper = _broadcast(lower, upper)
     layout = Layout.of(lower)
     if layout.size == 0:
         raise ValueError(f"bounds has no variables. {_FORMS}")
@@ -62,39 +67,81 @@ def read_bounds(bounds: Any) -> tuple[Layout, Space, Array]:
         return layout, space, _check_limits(layout, space)
 
 
-def read_points(name: str, points: Any, layout: Layout, space: Space) -> tuple[Array, Array]:
-    """One point or a stack as rows in search coordinates, and whether each is inside the box."""
-    x = _rows(name, points, layout, space.lower.dtype)
-    if len(x) == 0:
-        raise ValueError(f"{name} holds no points. Give at least one.")
-    inside = (x >= space.lower[None]) & (x <= space.upper[None])
-    if not is_traced(inside) and not inside.all():
-        row, i = np.argwhere(~inside)[0]
-        raise ValueError(
-            f"{name if len(x) == 1 else f'{name}[{row}]'} is outside the bounds: "
-            f"{layout.names()[i]} = {x[row, i]} is not in [{space.lower[i]}, {space.upper[i]}]. "
-            "StepInfo the point or widen the bounds."
-        )
-    with jax.numpy_rank_promotion("allow"):
-        return space.to_search(x), inside.all(axis=1)
+def sides(bounds: Any) -> tuple[Any, Any, Any]:
+    """The lower limits, the upper limits and the log flags, as given."""
+    if bounds is None:
+        return None, None, False
+    if isinstance(bounds, Bounds):
+        return bounds.lower, bounds.upper, bounds.log
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return bounds.lb, bounds.ub, False
+    if is_bare_pair(bounds):
+        return bounds[0], bounds[1], False
+    return *_split_pairs(bounds), False
+
+
+def is_bare_pair(bounds: Any) -> bool:
+    """Whether it is just (low, high), which can only mean the same limits for every variable."""
+    return type(bounds) in (list, tuple) and len(bounds) == 2 and all(map(is_scalar, bounds))
+
+
+def is_scalar(item: Any) -> bool:
+    return item is None or isinstance(item, numbers.Number) or getattr(item, "shape", None) == ()
+
+
+def labels_of(bounds: Any) -> Any:
+    """The order of the variables, if the limits are pandas Series or a DataFrame."""
+    parts = (bounds.lower, bounds.upper) if isinstance(bounds, Bounds) else (bounds,)
+    return next((part.index for part in parts if is_pandas(part)), None)
+
+
+def by_label(name: str, item: Any, labels: Any) -> Any:
+    """A Series, or a DataFrame with a column for each variable, as an array in that order."""
+    if not is_pandas(item):
+        return item
+    own = item.axes[-1]
+    if labels is not None and not own.equals(labels):
+        if not (own.is_unique and set(own) == set(labels)):
+            # Labels that pandas made up say nothing, so those pair by position.
+            if "RangeIndex" in (type(own).__name__, type(labels).__name__):
+                return item.to_numpy()
+            raise ValueError(
+                f"{name} has the labels {list(own)}, but the variables are {list(labels)}. Give "
+                "each label once, or pass .to_numpy() to pair them by position."
+            )
+        item = item.reindex(labels, axis=item.ndim - 1)
+    return item.to_numpy()
 
 
 def _is_numbers(node: Any) -> bool:
-    return type(node) in (list, tuple) and all(
-        isinstance(item, numbers.Number) or getattr(item, "shape", None) == () or _is_numbers(item)
-        for item in node
-    )
+    return type(node) in (list, tuple) and all(is_scalar(i) or _is_numbers(i) for i in node)
 
 
-def _as_arrays(tree: Any) -> Any:
+def _opened(side: Any, infinity: float) -> Any:
+    """With each None as an open limit."""
+
+    def opened(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and leaf.dtype == object:
+            return _opened(leaf.tolist(), infinity)
+        return infinity if leaf is None else leaf
+
+    return jax.tree.map(opened, side, is_leaf=lambda leaf: leaf is None)
+
+
+def as_arrays(tree: Any) -> Any:
+    def as_array(leaf: Any) -> Array:
+        array = namespace(leaf).asarray(leaf)
+        return array.astype(float) if array.dtype == object else array  # ints such as 10**20
+
     try:
-        return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf), tree, is_leaf=_is_numbers)
+        return jax.tree.map(as_array, tree, is_leaf=_is_numbers)
     except ValueError as error:
         raise ValueError(f"bounds holds lists of unequal length: {tree!r}.") from error
 
 
 def _split_pairs(bounds: Any) -> tuple[Any, Any]:
     is_array = np.ndarray | jax.Array
+    bounds = bounds.to_numpy() if is_pandas(bounds) else bounds
     if isinstance(bounds, is_array):
         if bounds.ndim != 2 or bounds.shape[1] != 2:
             raise ValueError(f"bounds has shape {bounds.shape}, not (n, 2). {_FORMS}")
@@ -103,18 +150,17 @@ def _split_pairs(bounds: Any) -> tuple[Any, Any]:
     if isinstance(bounds, str | dict) or not isinstance(bounds, Iterable):
         raise TypeError(f"bounds cannot be a {type(bounds).__name__}. {_FORMS}")
     pairs = list(bounds)
-    two_arrays = len(pairs) == 2 and all(isinstance(p, is_array) and p.ndim for p in pairs)
+    two_arrays = len(pairs) == 2 and all(getattr(pair, "ndim", 0) for pair in pairs)
     if two_arrays and isinstance(bounds, tuple):
         raise ValueError(
             "bounds is a tuple of two arrays, which could be (lower, upper) or two pairs. "
             "Write jaxms.Bounds(lower, upper), or a list of (low, high) pairs."
         )
+    pairs = [pair.to_numpy() if is_pandas(pair) else pair for pair in pairs]
     for i, pair in enumerate(pairs):
         is_sequence = isinstance(pair, list | tuple) or getattr(pair, "ndim", 0) == 1
         if not is_sequence or len(pair) != 2:
             raise ValueError(f"bounds[{i}] is {pair!r}, not a (low, high) pair. {_FORMS}")
-        if pair[0] is None or pair[1] is None:
-            raise ValueError(f"bounds: x[{i}] has None for a limit. Give finite limits.")
         if not _is_numbers([pair[0], pair[1]]):
             raise TypeError(f"bounds[{i}] is {pair!r}, not a pair of numbers. {_FORMS}")
     return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
@@ -143,8 +189,6 @@ def _broadcast(lower: Any, upper: Any) -> tuple[Any, Any]:
     def widen(leaf: Array, other: Array) -> Array:
         return namespace(leaf).broadcast_to(leaf, np.broadcast_shapes(leaf.shape, other.shape))
 
-    if lower is None or upper is None:
-        raise ValueError("bounds has None for a side. Give finite limits.")
     try:
         structures: list[Any] = [jax.tree.structure(side) for side in (lower, upper)]
         if structures[0].num_nodes < structures[1].num_nodes:
@@ -153,12 +197,12 @@ def _broadcast(lower: Any, upper: Any) -> tuple[Any, Any]:
         return jax.tree.map(widen, lower, upper), jax.tree.map(widen, upper, lower)
     except ValueError as error:
         raise ValueError(
-            f"bounds: lower has shape {_shapes(lower)} and upper {_shapes(upper)}. "
+            f"bounds: lower has shape {shapes_of(lower)} and upper {shapes_of(upper)}. "
             "Give both the same structure and shapes, or make one a scalar."
         ) from error
 
 
-def _shapes(tree: Any) -> Any:
+def shapes_of(tree: Any) -> Any:
     return jax.tree.map(np.shape, tree)
 
 
@@ -167,13 +211,13 @@ def _log_flags(log: Any, layout: Layout) -> Array | None:
         return None
     model = layout.unflatten(np.zeros(layout.size))
     try:
-        spread = _spread(_as_arrays(log), model)
+        spread = _spread(as_arrays(log), model)
         flags = jax.tree.map(lambda flag, leaf: np.broadcast_to(flag, leaf.shape), spread, model)
         if any(flag.dtype.kind not in "bi" for flag in jax.tree.leaves(flags)):
             raise ValueError("not a flag")
     except ValueError as error:
         raise ValueError(
-            f"bounds: log must be True, False or flags shaped {_shapes(model)}, not {log!r}."
+            f"bounds: log must be True, False or flags shaped {shapes_of(model)}, not {log!r}."
         ) from error
     flat = flatten(flags, bool)
     return flat if flat.any() else None
@@ -182,8 +226,12 @@ def _log_flags(log: Any, layout: Layout) -> Array | None:
 def _check_limits(layout: Layout, space: Space) -> Array:
     lower, upper, xp = space.lower, space.upper, namespace(space)
     faults = {
-        f"the limits and their distance must be finite in {lower.dtype}. Give the widest range "
-        "that makes sense": ~xp.isfinite(upper - lower),
+        "a limit is NaN. Give a finite number, or None for no limit": xp.isnan(lower)
+        | xp.isnan(upper),
+        f"no value that is finite in {lower.dtype} lies between. Rescale the variable": (
+            lower == np.inf
+        )
+        | (upper == -np.inf),
         "low is above high. Swap them": lower > upper,
         "log=True needs limits above 0. Raise the lower limit or drop log": (
             (lower <= 0) & (False if space.log is None else space.log)
@@ -195,21 +243,3 @@ def _check_limits(layout: Layout, space: Space) -> Array:
             limits = "" if xp is not np else f" has limits ({lower[i]}, {upper[i]})"
             raise ValueError(f"bounds: {layout.names()[i]}{limits}: {reason}.")
     return ~xp.stack(list(faults.values())).any()
-
-
-def _rows(name: str, points: Any, layout: Layout, dtype: np.dtype) -> Array:
-    expected = _shapes(layout.unflatten(np.zeros(layout.size)))
-    advice = f"Give one point shaped {expected} like the bounds, or a stack along a first axis."
-    try:
-        parts = layout.structure.flatten_up_to(points)
-        leaves = [namespace(part).asarray(part, dtype) for part in parts]
-    except (TypeError, ValueError) as error:
-        if type(points) is list and points and type(points[0]) is not list:
-            rows = [_rows(name, point, layout, dtype) for point in points]
-            return namespace(rows).concatenate(rows)
-        raise ValueError(f"{name} does not have the structure of the bounds. {advice}") from error
-    shapes = tuple(leaf.shape for leaf in leaves)
-    for batch in ((), shapes[0][:1]):
-        if shapes == tuple(batch + shape for shape in layout.shapes):
-            return flatten(leaves, dtype, batch).reshape(-1, layout.size)
-    raise ValueError(f"{name} has shape {_shapes(layout.structure.unflatten(leaves))}. {advice}")

@@ -2,66 +2,96 @@
 
 Three kinds of coordinates: *user* (flat, as the objective sees them), *search* (the logarithm
 where asked, otherwise the same) and *unit* (the box as a cube, for sampling and distances).
+
+A limit is always a wall. The width between two is also the variable's scale, unless the variable
+is *wide*: a side is open, or so far off that it may only stand for "no limit".
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
-from jaxms._base.arrays import Array, namespace
+from jaxms._base.arrays import Array, by_precision, namespace
+
+# A variable is wide from this many times its size on. Below that, float32 still resolves it, and
+# uniform samples still fall near enough for a search to get there.
+WIDE = 1e4
+# The size of a logarithm, so that an open log scale is sampled over a few decades at a time.
+_LOG_SIZE = 3.0
 
 
 class Box(NamedTuple):
-    """Limits in search coordinates."""
+    """Finite walls in search coordinates, of shape (n,)."""
 
     lower: Array
     upper: Array
+    size: Array  # a guess at a wide variable's scale; 0 for any other
 
     @property
     def width(self) -> Array:
         return self.upper - self.lower
 
     @property
-    def per_width(self) -> Array:
-        """1 / width, and 0 for a fixed variable."""
-        return jnp.where(self.width > 0, 1 / self.width, 0)
+    def wide(self) -> Array:
+        return self.size > 0
 
     @property
     def free(self) -> Array:
         """1 for each variable, and 0 for a fixed one."""
         return (self.width > 0).astype(self.lower.dtype)
 
-    def touches(self, points: Array) -> Array:
-        """Which variables are on a limit."""
-        return (points <= self.lower) | (points >= self.upper)
+    def scale_at(self, points: Array) -> Array:
+        """The width, or for a wide variable its own size at these points."""
+        xp = namespace(self, points)
+        return xp.where(self.wide, xp.maximum(xp.abs(points), self.size), self.width)
 
     def clip(self, points: Array) -> Array:
-        """The nearest points inside; NaN goes to the lower limit."""
-        return jnp.where(points >= self.lower, jnp.minimum(points, self.upper), self.lower)
+        return clip(points, self.lower, self.upper)
 
-    def to_unit(self, points: Array) -> Array:
-        return (points - self.lower) * self.per_width
 
-    def from_unit(self, unit: Array) -> Array:
-        return self.clip(jnp.where(unit >= 1, self.upper, self.lower + unit * self.width))
+def clip(points: Array, lower: Array, upper: Array) -> Array:
+    """The nearest points inside; NaN goes to the lower limit."""
+    xp = namespace(points, lower, upper)
+    return xp.where(points >= lower, xp.minimum(points, upper), lower)
 
-    def columns(self) -> "Box":
-        """The box for points that have their lanes on the last axis."""
-        return Box(self.lower[:, None], self.upper[:, None])
+
+def horizon(dtype: Any) -> float:
+    """A variable or a value beyond this has run off along an open side."""
+    return by_precision(dtype, 1e34, 1e100)
+
+
+def walls(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The limits, with an open one so far out that the width is just finite."""
+    xp, far = namespace(lower, upper), float(np.finfo(lower.dtype).max) / 4
+    return xp.clip(lower, -far, far), xp.clip(upper, -far, far)
 
 
 class Space(NamedTuple):
     """The limits in search and in user coordinates. `log` is None if no variable uses it."""
 
     box: Box
-    lower: Array
+    lower: Array  # as given, so perhaps infinite
     upper: Array
     log: Array | None
 
     @classmethod
     def between(cls, lower: Array, upper: Array, log: Array | None) -> "Space":
-        limits = cls(Box(lower, upper), lower, upper, log)
-        return limits._replace(box=Box(limits.to_search(lower), limits.to_search(upper)))
+        space = cls(None, lower, upper, log)  # type: ignore[arg-type]
+        low, high = (space.to_search(side) for side in walls(lower, upper))
+        return space._replace(box=Box(low, high, None)).sized_by(np.zeros((1, len(low)), low.dtype))
+
+    def sized_by(self, points: Array) -> "Space":
+        """With each variable's size taken from these points, in search coordinates.
+
+        Where they are 0 it is 1, and it is never less than the box's distance from zero.
+        """
+        xp, box = namespace(self, points), self.box
+        size = xp.abs(points).max(axis=0)
+        size = xp.maximum(xp.where(size > 0, size, 1), xp.abs(box.clip(0 * size)))
+        if self.log is not None:
+            size = xp.where(self.log, _LOG_SIZE, size)
+        wide = xp.isinf(self.lower) | xp.isinf(self.upper) | (box.width / WIDE >= size)
+        return self._replace(box=box._replace(size=xp.where(wide, size, 0)))
 
     def to_search(self, x: Array) -> Array:
         if self.log is None:
@@ -73,16 +103,16 @@ class Space(NamedTuple):
         """User coordinates, exactly on a limit where the search is: exp(log(a)) may miss a."""
         if self.log is None:
             return points
-        xp = namespace(self, points)
+        xp, (lower, upper) = namespace(self, points), walls(self.lower, self.upper)
         x = xp.where(self.log, xp.exp(xp.where(self.log, points, 0)), points)
-        x = xp.where(points >= self.box.upper, self.upper, xp.clip(x, self.lower, self.upper))
-        return xp.where(points <= self.box.lower, self.lower, x)
+        x = xp.where(points >= self.box.upper, upper, xp.clip(x, lower, upper))
+        return xp.where(points <= self.box.lower, lower, x)
 
     def stretch(self, x: Array) -> Array:
         """The derivative of each user coordinate by its search coordinate."""
         xp = namespace(self, x)
         return xp.ones_like(x) if self.log is None else xp.where(self.log, x, 1)
 
-    def width_at(self, x: Array) -> Array:
-        """The box's width in user units, as a search at `x` sees it."""
-        return self.stretch(x) * self.box.width
+    def scale_at(self, x: Array) -> Array:
+        """Each variable's scale in user units, as a search at `x` sees it."""
+        return self.stretch(x) * self.box.scale_at(self.to_search(x))

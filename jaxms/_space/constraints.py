@@ -19,7 +19,7 @@ class Constraint:
     """The requirement `lower <= fun(x, *args) <= upper`.
 
     `fun` may return an array; the limits broadcast against it. Equal limits make an equality,
-    and an infinite one leaves that side open. A point is feasible when it misses by at most
+    and None or infinity leaves that side open. A point is feasible when it misses by at most
     `tol`: by default 1e-8 in float64 and 1e-5 in float32, plus the rounding error of the limit.
     """
 
@@ -99,12 +99,31 @@ def _without_args(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
     return fun(x)
 
 
+def _with_own_args(fun: Callable[..., Any], own: tuple[Any, ...], x: Any, *args: Any) -> Any:
+    return fun(x, *own)
+
+
+def _from_scipys_dict(name: str, item: dict[str, Any]) -> Constraint:
+    """As in SciPy, it has its own `args`, and "ineq" means that `fun` is at least 0."""
+    kind = str(item.get("type")).lower()
+    if kind not in ("eq", "ineq") or not callable(item.get("fun")):
+        raise ValueError(
+            f'{name} is {item!r}. A dict needs a "type" of "eq" or "ineq", and a function "fun".'
+        )
+    own = item.get("args", ())
+    own = tuple(own) if isinstance(own, tuple | list) else (own,)
+    fun = jax.tree_util.Partial(_with_own_args, item["fun"], own)
+    return Constraint(fun, 0, 0 if kind == "eq" else np.inf)
+
+
 def read_constraints(constraints: Any) -> list[Constraint]:
     """One constraint or several, ours or SciPy's, as a list of ours."""
     given = constraints if isinstance(constraints, list | tuple) else [constraints]
     found = []
     for i, item in enumerate([] if constraints is None else given):
-        if hasattr(item, "lb") and hasattr(item, "A"):
+        if isinstance(item, dict):
+            item = _from_scipys_dict(f"constraints[{i}]", item)
+        elif hasattr(item, "lb") and hasattr(item, "A"):
             matrix = item.A.toarray() if hasattr(item.A, "toarray") else np.atleast_2d(item.A)
             item = Constraint(jax.tree_util.Partial(_times_matrix, matrix), item.lb, item.ub)
         elif hasattr(item, "lb") and hasattr(item, "fun"):
@@ -112,7 +131,7 @@ def read_constraints(constraints: Any) -> list[Constraint]:
         if not isinstance(item, Constraint) or not callable(item.fun):
             raise TypeError(
                 f"constraints[{i}] is {item!r}. Use jaxms.Constraint(fun, lower, upper), or "
-                "SciPy's LinearConstraint or NonlinearConstraint."
+                "SciPy's LinearConstraint, NonlinearConstraint or dict."
             )
         found.append(item)
     return found
@@ -124,13 +143,11 @@ def read_limits(
     """The limits for constraints of these shapes, and whether traced ones are valid."""
     lowers, uppers, tolerances = [], [], []
     for i, (constraint, shape) in enumerate(zip(constraints, shapes, strict=True)):
-        if constraint.lower is None or constraint.upper is None:
-            raise ValueError(f"constraints[{i}] has None for a limit. Use -inf or inf.")
         xp = namespace(constraint)
         try:
             lower, upper = (
-                xp.broadcast_to(xp.asarray(side, dtype), shape or (1,))
-                for side in (constraint.lower, constraint.upper)
+                xp.broadcast_to(xp.asarray(open_ if side is None else side, dtype), shape or (1,))
+                for side, open_ in ((constraint.lower, -np.inf), (constraint.upper, np.inf))
             )
         except ValueError as error:
             raise ValueError(

@@ -44,6 +44,8 @@ class Optax(Solver):
 
     optimizer: Any
 
+    _uses_unit: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not all(hasattr(self.optimizer, name) for name in ("init", "update")):
@@ -66,11 +68,11 @@ class Optax(Solver):
         return _OptaxState(zeros, np.ones((), dtype), np.ones((), dtype))
 
     def _step(self, old: _OptaxState, trial: StepInput) -> tuple[_OptaxState, StepInfo]:
-        x, value, box = trial.point, trial.found.value, trial.box
-        gradient = jnp.where(blocked(x, -trial.found.gradient, box), 0, trial.found.gradient)
+        x, value, frame = trial.point, trial.found.value, trial.frame
+        gradient = jnp.where(blocked(x, -trial.found.gradient, frame), 0, trial.found.gradient)
         optimizer = select(trial.first, jax.vmap(self.optimizer.init, -1, -1)(x), old.optimizer)
         updates, optimizer = jax.vmap(self.optimizer.update, -1, -1)(gradient, optimizer, x)
-        slope = largest(gradient * box.width)
+        slope = largest(gradient * frame.unit)
         first_value = jnp.where(trial.first, value, old.first_value)
         first_slope = jnp.where(trial.first, slope, old.first_slope)
         usable = jnp.isfinite(value) & jnp.isfinite(updates).all(axis=0)
@@ -83,7 +85,7 @@ class Optax(Solver):
         state = cast_like(_OptaxState(optimizer, first_value, first_slope), old)
         ftol = tolerance * jnp.abs(first_value - value)
         return state, StepInfo(
-            box.clip(x + updates.astype(x.dtype)), status, usable, x, value, ftol
+            frame.clip(x + updates.astype(x.dtype)), status, usable, x, value, ftol
         )
 
 
@@ -96,6 +98,7 @@ class JaxScipyBFGS(Solver):
     """
 
     _hides_calls: ClassVar[bool] = True
+    _uses_unit: ClassVar[bool] = False
 
     def _init(self, n: int, dtype: np.dtype) -> Array:
         """The status with which the search in `_evaluate` ended."""
@@ -117,8 +120,11 @@ class JaxScipyBFGS(Solver):
         """One whole search: its status, its end, the evaluation there, and its calls."""
         from jax.scipy.optimize import minimize
 
+        scale = box.scale_at(start)
+
         def position(angle: Array) -> Array:
-            return box.from_unit(0.5 + 0.5 * jnp.sin(angle))
+            folded = box.lower + scale * (0.5 + 0.5 * jnp.sin(angle))
+            return box.clip(jnp.where(box.wide, start + scale * angle, folded))
 
         @jax.custom_jvp
         def objective(angle: Array) -> Array:
@@ -126,12 +132,13 @@ class JaxScipyBFGS(Solver):
 
         @objective.defjvp
         def derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            found = evaluate(position(primals[0]))
-            gradient = jnp.where(box.width > 0, found.gradient * box.width, 0)
-            return found.value, jnp.sum(0.5 * gradient * jnp.cos(primals[0]) * tangents[0])
+            x, change = jax.jvp(position, primals, tangents)
+            found = evaluate(x)
+            return found.value, jnp.sum(jnp.where(scale > 0, found.gradient, 0) * change)
 
         # The sine is flat on a bound, where a search would never move.
-        angle = jnp.arcsin(jnp.clip(2 * box.to_unit(start) - 1, -0.9999, 0.9999))
+        sine = jnp.clip(2 * (start - box.lower) / scale - 1, -0.9999, 0.9999)
+        angle = jnp.where(box.wide | (scale == 0), 0, jnp.arcsin(sine))
         options = {"maxiter": self.max_steps or 200 * len(start)}
         result = minimize(objective, angle, method="BFGS", options=options)
         # After a failed line search its value does not belong to its point.

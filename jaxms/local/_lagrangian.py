@@ -39,7 +39,7 @@ _MAX_PROJECTIONS = 30
 _TIGHT, _NEARLY_TIGHT = (3e-6, 1e-9), 1e-4
 # After so many solves, a gap that keeps this share of its size will not close.
 _PATIENT_SOLVES, _NO_PROGRESS = 5, 0.9
-# A later solve begins with a step as long as the gap, within these shares of the box.
+# A later solve begins with a step as long as the gap, within these units of the frame.
 _RESTART_RADIUS = 1e-6, 0.01
 
 
@@ -52,7 +52,7 @@ class _State(NamedTuple):
     gap: Array  # how far the last solve was from feasibility and complementarity
     solves: Array
     projections: Array
-    push: Array  # the latest projection, in shares of the box
+    push: Array  # the latest projection, in units of the frame
     solved: Array  # the trial point is where the inner solver ended, or a projection of it
     ftol: Array
 
@@ -65,6 +65,13 @@ class Lagrangian(Solver):
     @property
     def _needs_factor(self) -> bool:  # type: ignore[override]
         return self.inner._needs_factor
+
+    @property
+    def _uses_unit(self) -> bool:  # type: ignore[override]
+        return self.inner._uses_unit
+
+    def _sensitivity(self, found: Evaluation) -> Array:
+        return self.inner._sensitivity(found)
 
     def _step_limit(self, n: int) -> int:
         return self.inner.max_steps or 3 * self.inner._step_limit(n)
@@ -79,7 +86,7 @@ class Lagrangian(Solver):
     def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
         first, found, dtype = trial.first, trial.found, trial.point.dtype
         limits = Limits(*(part[:, None] for part in trial.limits))
-        normals = jnp.where(trial.box.width > 0, found.constraint_jacobian * trial.box.width, 0)
+        normals = jnp.where(trial.frame.unit > 0, found.constraint_jacobian * trial.frame.unit, 0)
         value_scale, scales = _scales(found, normals, limits, trial)
         value_scale = jnp.where(first, value_scale, old.value_scale)
         scales = jnp.where(first, scales, old.scales)
@@ -123,7 +130,9 @@ class Lagrangian(Solver):
         point = jnp.where(ended, info.iterate, info.point)
         last = jnp.where(projections > 1, old.push, 0)
         push = _projection(trial, normals, limits, last, projections <= _MAX_PROJECTIONS // 3)
-        point = jnp.where(projecting, trial.box.clip(trial.point + push * trial.box.width), point)
+        point = jnp.where(
+            projecting, trial.frame.clip(trial.point + push * trial.frame.unit), point
+        )
         # What the tolerance on the constraints is worth in f.
         worth = dot(jnp.abs(multipliers), limits.tolerance / scales + 10 * gap) * value_scale
         ftol = jnp.where(ended & ~solved, info.ftol, jnp.where(first, 0, old.ftol))
@@ -151,7 +160,7 @@ def _scales(
 
     values = found.constraints
     distance = jnp.minimum(jnp.abs(values - limits.lower), jnp.abs(values - limits.upper))
-    slope = largest(found.gradient * trial.box.width)
+    slope = largest(found.gradient * trial.frame.unit)
     return positive(slope), positive(jnp.maximum(jnp.abs(normals).max(axis=1), distance))
 
 
@@ -186,11 +195,11 @@ def _projection(
     worst = jnp.argmax(jnp.abs(miss) / limits.tolerance, axis=0)
     chosen = jnp.arange(len(values))[:, None] == worst
     downhill = -jnp.where(chosen[:, None], normals * jnp.sign(miss)[:, None], 0).sum(axis=0)
-    downhill = jnp.where(blocked(trial.point, downhill, trial.box), 0, downhill)
-    inner = jnp.where(trial.box.touches(trial.point), 0, downhill)
+    downhill = jnp.where(blocked(trial.point, downhill, trial.frame), 0, downhill)
+    inner = jnp.where(trial.frame.touches(trial.point), 0, downhill)
     downhill = jnp.where(cling & (largest(inner) > 1e-3 * largest(downhill)), inner, downhill)
     # Where rounding in the constraint exceeds its tolerance, only the inside is feasible.
-    margin = 0.1 * dot(jnp.abs(downhill), resolution(trial.point, trial.box))
+    margin = 0.1 * dot(jnp.abs(downhill), resolution(trial.point, trial.frame))
     distance = jnp.abs(miss) + jnp.where(limits.lower < limits.upper, margin, 0)
     # In a thin wedge each step would undo the last. Then go along the last constraint instead.
     conflict = dot(downhill, last)

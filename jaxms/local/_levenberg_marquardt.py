@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxms._base.arrays import Array, by_precision, run_if
 from jaxms._base.status import SearchStatus
+from jaxms._objective.evaluation import Evaluation
 from jaxms.local._protocol import (
     Solver,
     StepInfo,
@@ -28,7 +29,7 @@ class _State(NamedTuple):
     x: Array
     value: Array
     first_value: Array
-    gradient: Array  # projected, per width of the box
+    gradient: Array  # projected, per unit of the frame
     factor: Array
     radius: Array
     promise: Array  # the decrease that the model expects at the point being tried
@@ -39,7 +40,7 @@ class LevenbergMarquardt(Solver):
     """Levenberg-Marquardt in a trust region, for `least_squares`, where it is the default.
 
     Each step minimises |r + J s| over the variables that no bound holds, within a radius measured
-    in shares of the box. It is found from the singular values of J's QR factor, never from J'J,
+    in units of the frame. It is found from the singular values of J's QR factor, never from J'J,
     so ill-conditioned fits keep their digits. Options are as for `BFGS`.
     """
 
@@ -52,9 +53,13 @@ class LevenbergMarquardt(Solver):
     def _ceiling(self, state: _State) -> Array:
         return state.value + 2 * rounding(state.value)
 
+    def _sensitivity(self, found: Evaluation) -> Array:
+        columns = found.factor[:, :-1]
+        return jnp.sqrt(found.value) / jnp.abs(columns).sum(axis=0)
+
     def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
-        box, first, found = trial.box, trial.first, trial.found
-        projected = projected_gradient(trial.point, found.gradient, box)
+        frame, first, found = trial.frame, trial.first, trial.found
+        projected = projected_gradient(trial.point, found.gradient, frame)
         usable = jnp.isfinite(found.value) & jnp.isfinite(projected).all(axis=0)
         fall = old.value - found.value
         # Once values are lost in rounding, a shrinking gradient still shows progress.
@@ -68,30 +73,30 @@ class LevenbergMarquardt(Solver):
 
         # In units of the residuals' length, so that the scale of f plays no part.
         norm = jnp.sqrt(jnp.where(value > 0, value, 1))
-        jacobian, residuals = factor[:, :-1] * box.width / norm, factor[:, -1] / norm
+        jacobian, residuals = factor[:, :-1] * frame.unit / norm, factor[:, -1] / norm
         # A far too wide box makes one column drown the rest in rounding. So the trust region is
         # narrowed along it.
         narrowing = jnp.maximum(largest(jacobian) / by_precision(x.dtype, 1e3, 1e10), 1)
 
-        s = (trial.point - old.x) * box.per_width
+        s = (trial.point - old.x) * frame.per_unit
         length, agreement = jnp.linalg.norm(s * narrowing, axis=0), fall / old.promise
         radius = jnp.where(agreement > 0.7, jnp.maximum(old.radius, 2.5 * length), old.radius)
         poor = ~accepted | ((agreement < 0.25) & (fall > rounding(value)))
         radius = jnp.where(first, trial.radius, jnp.where(poor, 0.4 * length, radius))
 
-        held = (gradient == 0) & box.touches(x)
+        held = (gradient == 0) & frame.touches(x)
         step, interior = _trust_step(jnp.where(held, 0, jacobian / narrowing), residuals, radius)
-        stopped = blocked(x, step, box) & ~held
+        stopped = blocked(x, step, frame) & ~held
         reduced = jnp.where(held | stopped, 0, jacobian / narrowing)
         step, interior = run_if(
             stopped.any(), _trust_step, (step, interior), reduced, residuals, radius
         )
         step /= narrowing
-        point = step_to(x, step, box)
-        change = jnp.sum(jacobian * ((point - x) * box.per_width), axis=1)
+        point = step_to(x, step, frame)
+        change = jnp.sum(jacobian * ((point - x) * frame.per_unit), axis=1)
         promise = -dot(change, 2 * residuals + change) * value
 
-        finest = resolution(x, box)
+        finest = resolution(x, frame)
         tolerance = by_precision(x.dtype, 1e-10, 1e-14) * value
         small = (largest(step / finest) <= 0.01) | (jnp.abs(promise) <= tolerance)
         stuck = ~accepted & (
@@ -109,7 +114,7 @@ class LevenbergMarquardt(Solver):
             (stuck | (small & interior) | (largest(gradient) == 0), SearchStatus.CONVERGED),
             (outclassed, SearchStatus.OUTCLASSED),
         )
-        curvature = jnp.max(dot(factor[:, :-1], factor[:, :-1]) * finest**2 * box.width**2, axis=0)
+        curvature = jnp.max(dot(factor[:, :-1], factor[:, :-1]) * finest**2 * frame.unit**2, axis=0)
         ftol = 100 * curvature + jnp.where(status == SearchStatus.OUTCLASSED, fall + promise, 0)
         state = _State(x, value, first_value, gradient, factor, radius, promise)
         return state, StepInfo(point, status, accepted, x, value, ftol)

@@ -18,7 +18,7 @@ from jaxms._base.arrays import Array, by_precision
 from jaxms._base.checks import freeze_counts
 from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation
-from jaxms._space.box import Box
+from jaxms._space.box import Box, clip
 from jaxms._space.constraints import Limits
 
 # The default step limit only ends searches that crawl: others take a tenth of it or less.
@@ -27,10 +27,32 @@ _BASE_STEPS, _STEPS_A_VARIABLE = 1000, 50
 # are known to about half the digits of values.
 _XTOL = 3e-7, 1e-9
 _SAME_VALUE = 1e-5, 1e-8
-# A variable near zero is resolved as one of this size is, as a share of the box.
+# A variable near zero is resolved as one of this size is, as a share of its unit.
 _SMALLEST_SIZE = 0.01
 # A step that stops short of a bound by less than this share of itself lands on it.
 _SNAP = 1e-3, 1e-6
+
+
+class Frame(NamedTuple):
+    """The walls, of shape (n, 1), and the unit in which each lane measures each variable.
+
+    The unit is the width of the box, or 0 for a fixed variable, unless the variable is wide.
+    """
+
+    lower: Array
+    upper: Array
+    unit: Array
+
+    @property
+    def per_unit(self) -> Array:
+        return jnp.where(self.unit > 0, 1 / self.unit, 0)
+
+    def touches(self, points: Array) -> Array:
+        """Which variables are on a limit."""
+        return (points <= self.lower) | (points >= self.upper)
+
+    def clip(self, points: Array) -> Array:
+        return clip(points, self.lower, self.upper)
 
 
 class StepInput(NamedTuple):
@@ -41,7 +63,7 @@ class StepInput(NamedTuple):
     first: Array  # this point starts a new search, so the old state means nothing
     radius: Array  # of a new search's first step
     cutoff: Array  # a search that will plainly end above this may stop early
-    box: Box
+    frame: Frame
     limits: Limits
 
 
@@ -66,6 +88,8 @@ class Solver:
     _needs_factor: ClassVar[bool] = False
     # It runs a whole search inside `_evaluate`, so nothing can count or interrupt its calls.
     _hides_calls: ClassVar[bool] = False
+    # Its steps and tolerances follow the frame's unit, so a better unit is worth another pass.
+    _uses_unit: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         freeze_counts(self, optional=("max_steps", "lanes"))
@@ -80,6 +104,10 @@ class Solver:
     def _ceiling(self, state: Any) -> Array:
         """A trial above this value is rejected, so a costly gradient can be left out as 0."""
         return np.inf
+
+    def _sensitivity(self, found: Evaluation) -> Array:
+        """How far each variable would have to move to change the value by its own size."""
+        return jnp.abs(found.value / found.gradient)
 
     def _evaluate(
         self, state: Any, point: Array, evaluate: Callable[[Array], Evaluation], box: Box
@@ -99,44 +127,46 @@ def largest(a: Array) -> Array:
     return jnp.max(jnp.abs(a), axis=0)
 
 
-def blocked(point: Array, direction: Array, box: Box) -> Array:
+def blocked(point: Array, direction: Array, frame: Frame) -> Array:
     """The variables that a bound keeps from moving in `direction`."""
     return (
-        ((point <= box.lower) & (direction < 0))
-        | ((point >= box.upper) & (direction > 0))
-        | (box.width == 0)
+        ((point <= frame.lower) & (direction < 0))
+        | ((point >= frame.upper) & (direction > 0))
+        | (frame.unit == 0)
     )
 
 
-def projected_gradient(point: Array, gradient: Array, box: Box) -> Array:
-    """The gradient per width of the box, with 0 for variables that a bound holds."""
-    return jnp.where(blocked(point, -gradient, box), 0, gradient * box.width)
+def projected_gradient(point: Array, gradient: Array, frame: Frame) -> Array:
+    """The gradient per unit of the frame, with 0 for variables that a bound holds."""
+    return jnp.where(blocked(point, -gradient, frame), 0, gradient * frame.unit)
 
 
 def rounding(value: Array) -> Array:
     return 4 * float(np.finfo(value.dtype).eps) * abs(value)
 
 
-def resolution(point: Array, box: Box) -> Array:
-    """The shortest step worth taking in each variable, as a share of the box.
+def resolution(point: Array, frame: Frame) -> Array:
+    """The shortest step worth taking in each variable, as a share of its unit.
 
     It follows the variable's own size, so a minimum near zero in a wide box is still resolved.
     """
-    size = jnp.abs(point) * box.per_width
+    size = jnp.abs(point) * frame.per_unit
     tolerance = by_precision(point.dtype, *_XTOL)
     return (
         tolerance * jnp.minimum(size + _SMALLEST_SIZE, 1) + float(np.finfo(point.dtype).eps) * size
     )
 
 
-def step_to(point: Array, step: Array, box: Box) -> Array:
-    """`point` moved by `step` (in shares of the box) and projected.
+def step_to(point: Array, step: Array, frame: Frame) -> Array:
+    """`point` moved by `step` (in units of the frame) and projected.
 
     A variable that all but reaches a bound lands on it, so such a minimum is returned exactly.
     """
-    move = step * box.width
+    move = step * frame.unit
     beyond = point + move * (1 + by_precision(point.dtype, *_SNAP))
-    return box.clip(jnp.where((beyond <= box.lower) | (beyond >= box.upper), beyond, point + move))
+    return frame.clip(
+        jnp.where((beyond <= frame.lower) | (beyond >= frame.upper), beyond, point + move)
+    )
 
 
 def first_that_holds(*cases: tuple[Array, SearchStatus]) -> Array:

@@ -1,6 +1,6 @@
 """Bound-constrained BFGS and L-BFGS, one evaluation a step.
 
-Steps are measured in shares of the box and gradients in their own current size, so nothing
+Steps are measured in units of the frame and gradients in their own current size, so nothing
 depends on the scale of f or of a variable. Variables that a bound holds are left out of the step
 and of the update; trial points are projected. Any decrease is accepted, and a rejected trial is
 shortened by cubic interpolation, so the line search needs no loop of its own.
@@ -15,9 +15,9 @@ import numpy as np
 from jaxms._base.arrays import Array, by_precision, materialize
 from jaxms._base.checks import freeze_counts
 from jaxms._base.status import SearchStatus
-from jaxms._space.box import Box
 from jaxms.local._curvature import Pairs, SecantUpdate, dense_update, limited_update
 from jaxms.local._protocol import (
+    Frame,
     Solver,
     StepInfo,
     StepInput,
@@ -40,7 +40,7 @@ _LEAST_CURVATURE = 1e-6
 # A search has converged when the model promises less than this share of the gain, in float32 and
 # float64. The last step must have promised within `_LAST_STEP` times that, or H may be too small.
 _FTOL, _LAST_STEP = (1e-10, 1e-12), 1e5
-# Two searches end about this far apart at one minimum, as a share of the box.
+# Two searches end about this far apart at one minimum, as a share of its unit.
 _END_SCATTER = 3e-6, 1e-8
 # A search is outclassed once what is left is under this share of its fall so far, and this many
 # times that would still not reach the cutoff. Both were tuned with `Adaptive`.
@@ -58,7 +58,7 @@ class _State(NamedTuple):
     x: Array
     value: Array
     first_value: Array
-    gradient: Array  # projected, per width of the box
+    gradient: Array  # projected, per unit of the frame
     size: Array  # of that gradient
     step: Array  # to the point being tried, before projection
     radius: Array
@@ -85,10 +85,10 @@ class _QuasiNewton(Solver):
         return state.value + 2 * rounding(state.value)
 
     def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
-        box, first, found = trial.box, trial.first, trial.found
-        raw = found.gradient * box.width
-        projected = materialize(projected_gradient(trial.point, found.gradient, box))
-        s = materialize(jnp.where(first, 0, (trial.point - old.x) * box.per_width))
+        frame, first, found = trial.frame, trial.first, trial.found
+        raw = found.gradient * frame.unit
+        projected = materialize(projected_gradient(trial.point, found.gradient, frame))
+        s = materialize(jnp.where(first, 0, (trial.point - old.x) * frame.per_unit))
         arrived = jnp.where(((old.gradient != 0) | (s != 0)) & jnp.isfinite(raw), raw, 0)
         slope_before, slope_after, ss, steepest = over_variables(
             [old.gradient * s, arrived * s, s * s], [jnp.abs(projected)]
@@ -127,12 +127,12 @@ class _QuasiNewton(Solver):
             sy=sy,
         )
         memory, uphill = self._update(old.memory, secant, g)
-        held = (gradient == 0) & box.touches(x)
-        newton = materialize(jnp.where(held | blocked(x, -uphill, box), 0, -uphill))
+        held = (gradient == 0) & frame.touches(x)
+        newton = materialize(jnp.where(held | blocked(x, -uphill, frame), 0, -uphill))
         direction = jnp.where(accepted, newton, old.step)
         slope, dd, resolved = over_variables(
             [gradient * direction, direction * direction],
-            [jnp.abs(jnp.where(accepted, newton, s)) / resolution(x, box)],
+            [jnp.abs(jnp.where(accepted, newton, s)) / resolution(x, frame)],
         )
         promise = -0.5 * slope
         sound = (promise > 0) & jnp.isfinite(promise)
@@ -141,7 +141,7 @@ class _QuasiNewton(Solver):
         scale = jnp.maximum(jnp.minimum(1, radius / jnp.sqrt(dd)), _STRETCH / resolved)
         step = jnp.where(accepted & ~sound, -g * length, direction * jnp.where(accepted, scale, 1))
         step = materialize(step)
-        step *= _share_to_take(x, step, gradient, accepted, shrink, box)
+        step *= _share_to_take(x, step, gradient, accepted, shrink, frame)
 
         gain = jnp.minimum(jnp.abs(value), first_value - value)
         tolerance = by_precision(x.dtype, *_FTOL) * gain
@@ -183,7 +183,7 @@ class _QuasiNewton(Solver):
             curvature,
             memory,
         )
-        return state, StepInfo(step_to(x, step, box), status, accepted, x, value, ftol)
+        return state, StepInfo(step_to(x, step, frame), status, accepted, x, value, ftol)
 
 
 def _interpolate(rise: Array, before: Array, after: Array, usable: Array) -> Array:
@@ -202,10 +202,10 @@ def _interpolate(rise: Array, before: Array, after: Array, usable: Array) -> Arr
 
 
 def _share_to_take(
-    x: Array, step: Array, gradient: Array, is_new: Array, shrink: Array, box: Box
+    x: Array, step: Array, gradient: Array, is_new: Array, shrink: Array, frame: Frame
 ) -> Array:
     """How much of a new step, or of one that failed, to try next."""
-    room = jnp.where(step > 0, box.upper - x, box.lower - x) * box.per_width
+    room = jnp.where(step > 0, frame.upper - x, frame.lower - x) * frame.per_unit
     overshoot = jnp.where(step == 0, 0, jnp.abs(step / room))
     slope, most = over_variables([gradient * jnp.where(overshoot > 1, room, step)], [overshoot])
     # Projection can bend a new step uphill. Then stop at the bound, which holds that variable next.

@@ -8,7 +8,7 @@ from jaxms._base.arrays import Array, namespace
 from jaxms._base.packed import Packed, number, vector
 from jaxms._base.status import SearchStatus
 
-# The length of a search's first step, as a share of the box, unless the method knows better.
+# The length of a search's first step, as a share of its unit, unless the method knows better.
 # It is short enough that most searches stay in the basin of their start.
 INITIAL_RADIUS = 0.1
 

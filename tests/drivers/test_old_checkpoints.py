@@ -26,7 +26,7 @@ def copy_of(tmp_path, *parts):
 def assert_goes_on(old, new):
     assert new.success and new.nfev > old.nfev and new.fun <= old.fun + 1e-6 * abs(old.fun)
     assert new.hits.sum() > old.hits.sum() and new.n_uniform >= old.n_uniform
-    for value in old.funl[: new.n_minima - 5]:  # a full list may lose its worst
+    for value in old.funl[old.funl <= new.funl[-1] if new.overflow else ...]:
         assert np.isclose(new.funl, value, rtol=1e-2).any()
     if not new.overflow:
         assert_same(new.history.nfev[: old.nit], old.history.nfev)

@@ -8,7 +8,7 @@ import types
 
 import pytest
 
-from jaxms import _progress
+from jaxms._drivers import progress as progress_module
 from jaxms._drivers.progress import Progress
 
 termios = pytest.importorskip("termios")
@@ -17,7 +17,7 @@ FIGURES = {"best": -176.541793, "minima": 12, "calls": 34567, "fraction": 0.5}
 
 @pytest.fixture(autouse=True)
 def quick_redraws(monkeypatch):
-    monkeypatch.setattr(_progress, "_REDRAW_INTERVAL", 0.01)
+    monkeypatch.setattr(progress_module, "_REDRAW_INTERVAL", 0.01)
 
 
 @contextlib.contextmanager
@@ -42,7 +42,7 @@ def is_drawing():
 
 
 def test_appears_by_itself_while_the_main_thread_is_blocked(monkeypatch):
-    monkeypatch.setattr(_progress, "_DELAY", 0.02)
+    monkeypatch.setattr(progress_module, "_DELAY", 0.02)
     with terminal() as read_until:
         with Progress(None) as progress:
             with progress.compiling():
@@ -56,7 +56,7 @@ def test_appears_by_itself_while_the_main_thread_is_blocked(monkeypatch):
 
 @pytest.mark.parametrize("mode", [None, False])
 def test_a_short_or_muted_run_is_silent_in_a_terminal(monkeypatch, mode):
-    monkeypatch.setattr(_progress, "_DELAY", 1e3)
+    monkeypatch.setattr(progress_module, "_DELAY", 1e3)
     with terminal() as read_until:
         with Progress(mode) as progress:
             progress.update(**FIGURES)

@@ -9,7 +9,7 @@ from zoo import RIPPLES_FUN, SQUARE, pick, solve, zoo
 
 import jaxms
 from jaxms import SearchStatus, local, problems
-from jaxms._api.problem import read_problem
+from jaxms._api.problem import Request, read_problem
 from jaxms._base.compat import enable_x64
 from jaxms._engine import compiled
 from jaxms._objective.program import Program
@@ -67,10 +67,7 @@ def test_a_search_does_not_depend_on_its_lane_and_lanes_stay_busy():
 def test_pools_on_several_cores_end_where_one_does(monkeypatch, dtype):
     def search(cores):
         monkeypatch.setattr(compiled, "cores_per_device", lambda: cores)
-        assert (
-            read_problem(zoo, SQUARE, pick("bowl"), (), None, None, False).backend.cores_for(200)
-            == cores
-        )
+        assert read_problem(Request(zoo, SQUARE, pick("bowl"))).backend.cores_for(200) == cores
         return jaxms.local_search(zoo, SQUARE, starts_in(SQUARE, 200), pick("himmelblau"))
 
     one, three = search(1), search(3)
@@ -95,7 +92,7 @@ def test_python_behind_a_callback_is_kept_to_one_pool(monkeypatch):
         return x @ x
 
     monkeypatch.setattr(compiled, "cores_per_device", lambda: 8)
-    assert read_problem(fun, SQUARE, (), (), None, None, False).backend.cores_for(10_000) == 1
+    assert read_problem(Request(fun, SQUARE, ())).backend.cores_for(10_000) == 1
 
 
 def test_storing_sines_changes_no_gradient():
@@ -103,7 +100,7 @@ def test_storing_sines_changes_no_gradient():
         inner = jax.jit(lambda x: jnp.cos(3 * x) * jnp.sin(0.5))(x)
         return jnp.sum(jnp.sin(x) * inner) + jnp.abs(jnp.cos((1 + 1j) * x[0]))
 
-    problem = read_problem(fun, SQUARE, (), (), None, None, False)
+    problem = read_problem(Request(fun, SQUARE, ()))
     evaluate = problem.backend.program.compiled(Program.evaluate)
     for x in starts_in(SQUARE, 3):
         found = evaluate(problem.backend.inputs, x)
@@ -145,7 +142,7 @@ def test_an_objective_heavy_on_memory_gets_fewer_lanes():
         def fun(x):
             return jnp.sum(jnp.sin(x[0] * jnp.arange(size, dtype=float)))
 
-        return read_problem(fun, SQUARE, (), (), None, None, False).backend.pool(1000, 1000).lanes
+        return read_problem(Request(fun, SQUARE, ())).backend.pool(1000, 1000).lanes
 
     assert lanes(10**8) == 1 < lanes(10)
 

@@ -9,6 +9,7 @@ import jaxms
 from jaxms import problems
 from jaxms._base.arrays import own_numerics
 from jaxms._methods.adaptive.memory import Elite
+from jaxms._space.box import Box
 
 
 @pytest.mark.parametrize("name", ["easom", "griewank2", "eggholder"])
@@ -61,10 +62,13 @@ def test_the_elite_keeps_the_lowest_distinct_values():
         [],
         jax.jit(own_numerics(Elite.with_new)),
     )
+    box = Box(np.zeros(2), np.ones(2), np.zeros(2))
     for _ in range(12):
         scores = random.choice([*range(1, 30), np.inf], 4)
         jitter = 1 + 1e-13 * random.normal(size=4)
-        elite, *_ = merge(elite, Elite(np.c_[scores, scores] % 7, scores * jitter, np.zeros(4)))
+        elite, *_ = merge(
+            elite, Elite(np.c_[scores, scores] % 7, scores * jitter, np.zeros(4)), box
+        )
         seen += list(scores)
         expected = np.append(np.unique(seen), [np.inf] * 6)[:6]
         np.testing.assert_allclose(elite.scores, expected)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxms
-from jaxms._api.problem import read_problem
+from jaxms._api.problem import Request, read_problem
 from jaxms._objective.implicit import with_derivatives
 
 QUICK = jaxms.Multistart(jaxms.samplers.Uniform(), n_starts=8, max_rounds=1)
@@ -80,7 +80,7 @@ def at_known_minimum(fun, place, constraints=()):
     """The minimum as a function of `a`, with no search to compile."""
 
     def answer(a):
-        problem = read_problem(fun, [(0, 5)] * 2, (a,), constraints, None, None, False)
+        problem = read_problem(Request(fun, [(0, 5)] * 2, (a,), constraints=constraints))
         x = jax.lax.stop_gradient(place(a))
         return with_derivatives(problem.backend.program, problem.backend.inputs, x, 0.0)[0]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxms import _archive
+from jaxms._results import archive as archive_module
 from jaxms._results.archive import decode_tree, encode_tree, read, write
 
 ARRAYS = {"x": np.arange(6.0).reshape(2, 3).T, "done": np.array(True), "none": np.zeros((0, 2))}
@@ -68,7 +68,7 @@ def test_foreign_and_newer_files(path, monkeypatch):
         with pytest.raises(ValueError, match=f"{name} is not a jaxms file"):
             read(path.with_name(name))
     with monkeypatch.context() as patch:
-        patch.setattr(_archive, "FORMAT_VERSION", 2)
+        patch.setattr(archive_module, "FORMAT_VERSION", 99)
         write(path, "result", {}, {})
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         read(path)

@@ -20,6 +20,7 @@ from jaxms._methods.adaptive.strategy import Strategy
 from jaxms._methods.protocol import Known, Method, Outcome, Plan, Sizes, empty_plan
 from jaxms._space.box import Box
 from jaxms._space.constraints import infeasible_floor
+from jaxms._space.cube import Cube, View
 
 # Above this, the strategy takes too many calls to learn its matrix.
 MOST_VARIABLES = 64
@@ -147,21 +148,26 @@ class Evolving(Method):
         status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
         return state._replace(adaptive=adaptive), plan, status
 
+    def _cube(self, state: _State, box: Box) -> Cube:
+        """It holds still during a run, since only searches change the elite."""
+        return self.adaptive._cube(state.adaptive, box, View.NEAR)
+
     def _new_run(self, state: _State, box: Box) -> _Run:
         """Around the best of the elite."""
         size = (
             _POPULATION + _POPULATION_A_LOG * jnp.log(jnp.maximum(box.free.sum(), 1))
         ) * _GROWTH**state.runs
         size = jnp.clip(size, self.adaptive._width, len(state.z)).astype(jnp.int32)
-        mean = state.adaptive.elite.points[0]
+        best = box.clip(state.adaptive.elite.points[0])
+        mean = self._cube(state, box).to_unit(best)
         strategy = Strategy.around(mean, _FIRST_SPREAD * box.free, size)
-        return _Run(strategy, box.from_unit(mean), jnp.inf, jnp.inf, 0)
+        return _Run(strategy, best, jnp.inf, jnp.inf, 0)
 
     def _own_plan(self, state: _State, box: Box) -> Plan:
         """A generation, or the search from the champion."""
         run, polishes = state.run, state.phase == _POLISHING
         plan = empty_plan(self._sizes(), len(run.champion), run.champion.dtype)
-        points = box.from_unit(run.strategy.points(state.z))
+        points = self._cube(state, box).from_unit(run.strategy.points(state.z))
         jobs = plan.jobs._replace(
             starts=jnp.broadcast_to(run.champion, plan.jobs.starts.shape),
             radius=jnp.full_like(plan.jobs.radius, _POLISH_RADIUS),

@@ -1,4 +1,4 @@
-"""What `Adaptive` remembers, in the unit cube: recent samples and the best minima."""
+"""What `Adaptive` remembers, in search coordinates: recent samples and the best minima."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxms._base.arrays import Array, concatenate, lowest_in_order, ranks, take
+from jaxms._space.box import Box
 from jaxms.local._protocol import value_tolerance
 
 # A search that was cut off may still be this far from its minimum, as a share of the box.
@@ -59,13 +60,15 @@ class Elite(NamedTuple):
     def present(self) -> Array:
         return jnp.isfinite(self.scores)
 
-    def with_new(self, new: "Elite") -> tuple["Elite", Array, Array]:
+    def with_new(self, new: "Elite", box: Box) -> tuple["Elite", Array, Array]:
         """The merged elite; and for each new end, whether its value is new, and its rank."""
         size, both = len(self.scores), concatenate(self, new)
         index, ftol = jnp.arange(len(both.scores)), new.ftol[:, None]
         apart = jnp.abs(new.scores[:, None] - both.scores)
         # A search that was cut off knows its value only roughly, so its place must agree too.
-        near = (jnp.abs(new.points[:, None] - both.points) < _NEAR).all(axis=2)
+        near = (
+            jnp.abs(new.points[:, None] - both.points) <= _NEAR * box.scale_at(both.points)
+        ).all(axis=2)
         ftol = jnp.where(near, ftol + both.ftol, jnp.minimum(ftol, both.ftol))
         same = (apart <= value_tolerance(new.scores[:, None], ftol)) & both.present
         is_new = new.present & ~(same & (index < index[size:, None])).any(axis=1)

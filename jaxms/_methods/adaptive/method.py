@@ -23,6 +23,7 @@ from jaxms._methods.adaptive.memory import Elite, Samples
 from jaxms._methods.adaptive.stopping import Counts
 from jaxms._methods.protocol import Hardware, Known, Method, Outcome, Plan, Sizes
 from jaxms._space.box import Box
+from jaxms._space.cube import Cube, View
 from jaxms.local._protocol import value_tolerance
 from jaxms.local._searches import INITIAL_RADIUS, Jobs
 
@@ -148,9 +149,7 @@ class Adaptive(Method):
 
     def _warm_start(self, state: _State, known: Known, box: Box) -> _State:
         found = known.solutions[: 4 * _ELITE]  # many of them share a value
-        elite, is_new, _ = state.elite.with_new(
-            Elite(box.to_unit(found.x), found.score, found.ftol)
-        )
+        elite, is_new, _ = state.elite.with_new(Elite(found.x, found.score, found.ftol), box)
         counts = Counts.of(
             np.int32,
             searches=known.searches,
@@ -160,6 +159,10 @@ class Adaptive(Method):
             funnel_gain=known.searches,
         )
         return state._replace(elite=elite, best=_leader(elite), counts=counts)
+
+    def _cube(self, state: _State, box: Box, index: Array) -> Cube:
+        """The views of a wide variable take turns, by round and by sample."""
+        return Cube.of(box, index % len(View), state.elite.points[0])
 
     def _searches_disagree(self, state: _State, left_out: Array) -> Array:
         """Whether hardly two searches, but for so many, have ended at one value."""
@@ -174,10 +177,8 @@ class Adaptive(Method):
         return state._replace(source=jnp.full_like(state.source, -1))
 
     def _update(self, state: _State, outcome: Outcome, box: Box) -> _State:
-        ends, old, probes = outcome.solutions, state.counts, box.to_unit(outcome.plan.probes)
-        elite, is_new, rank = state.elite.with_new(
-            Elite(box.to_unit(ends.x), ends.score, ends.ftol)
-        )
+        ends, old, probes = outcome.solutions, state.counts, outcome.plan.probes
+        elite, is_new, rank = state.elite.with_new(Elite(ends.x, ends.score, ends.ftol), box)
         samples = state.samples.with_new(probes, outcome.probe_scores, state.fresh)
         ran = (ends.calls > 0).sum() * outcome.plan.is_round  # x0 says little about the box
         clock = old.clock + jnp.minimum(ran, _WIDE_ROUND_WORTH * jnp.sqrt(ran)).astype(jnp.int32)
@@ -220,7 +221,9 @@ class Adaptive(Method):
 
     def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
         free, width, size = box.free, self._width, self._n_samples
-        samples, elite, counts = state.samples, state.elite, state.counts
+        counts, cube = state.counts, self._cube(state, box, state.counts.searches // width)
+        samples = state.samples._replace(points=cube.to_unit(state.samples.points))
+        elite = state.elite._replace(points=cube.to_unit(state.elite.points))
         key, u = draw(
             state.key,
             free.dtype,
@@ -242,7 +245,14 @@ class Adaptive(Method):
         )
         sweeps = (source == Source.SWAP_ONE) & (u["borrows"][:, 0, 0] >= _BORROWING)
         u["tries"], swept = sources.sweep(u["tries"], sweeps * n_tries, state.swept, free)
-        tries = _propose(state, source, samples.points[chosen[place]], u, free, mesh)
+        tries = _propose(
+            state._replace(samples=samples, elite=elite),
+            source,
+            samples.points[chosen[place]],
+            u,
+            free,
+            mesh,
+        )
 
         begun = counts.sampled > 0
         fresh = jnp.where(
@@ -251,24 +261,30 @@ class Adaptive(Method):
             jnp.minimum(_SAMPLES_A_START * is_sample.sum() + 1, size),
         )
         fresh = jnp.where(begun, fresh, max(_FIRST_SAMPLES, 2 * width))
+        tries = cube.from_unit(tries)
+        new_samples = self._cube(state, box, np.arange(size)[:, None]).from_unit(u["samples"])
         probes, n_probes, places = _line_up(
-            u["samples"], fresh, tries, jnp.where(source >= Source.SWAP_ONE, n_tries, 0)
+            new_samples, fresh, tries, jnp.where(source >= Source.SWAP_ONE, n_tries, 0)
         )
         is_near = (source >= Source.NETWORK) & (source <= Source.HOP)
         cutoff = elite.scores.at[state.polished - 1].get(mode="fill", fill_value=np.inf)
         jobs = Jobs(
-            starts=box.from_unit(tries[:, 0]),
+            starts=tries[:, 0],
             radius=jnp.where(
                 is_near, _RADIUS_A_HOP * state.hop * jnp.sqrt(free.sum()), INITIAL_RADIUS
             ),
             cutoff=jnp.where(is_uniform, jnp.inf, cutoff),
             count=jnp.where(begun, width, 0),
         )
-        plan = Plan(box.from_unit(probes), n_probes, jobs, places, is_uniform, begun)
+        plan = Plan(box.clip(probes), n_probes, jobs, places, is_uniform, begun)
 
-        done = stopping.is_done(counts, state.effort, free.sum())
+        done = stopping.is_done(counts, state.effort, box)
         state = state._replace(
-            key=key, samples=samples._replace(used=used), swept=swept, source=source, fresh=fresh
+            key=key,
+            samples=state.samples._replace(used=used),
+            swept=swept,
+            source=source,
+            fresh=fresh,
         )
         return state, plan, jnp.where(done, Status.CONVERGED, Status.RUNNING)
 

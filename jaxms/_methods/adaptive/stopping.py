@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxms._base.arrays import Array
 from jaxms._base.packed import Packed, number
+from jaxms._space.box import Box
 
 # All that a function with one minimum costs.
 FEWEST_SEARCHES = 8
@@ -14,6 +15,8 @@ _A_VALUE, _ROUNDING = 4.5, 0.5
 _BASE, _BONUS, _A_LATE_GAIN = 17, 60, 1.2
 # On a plain, sampling goes on until this many samples have left it, or this many have been drawn.
 _INFORMATIVE_SAMPLES, _PLAIN_SAMPLES = 16, 3000
+# Only some views of a wide variable suit a problem, so only some of the searches count.
+_EFFORT_IF_WIDE = 3
 
 
 class Counts(Packed):
@@ -33,7 +36,8 @@ def is_plain(counts: Counts) -> Array:
     return counts.informative < _INFORMATIVE_SAMPLES
 
 
-def is_done(counts: Counts, effort: Array, n_free: Array) -> Array:
+def is_done(counts: Counts, effort: Array, box: Box) -> Array:
+    n_free, effort = box.free.sum(), effort * jnp.where(box.wide.any(), _EFFORT_IF_WIDE, 1)
     most = _BASE + _BONUS / jnp.maximum(n_free, 2) + _A_LATE_GAIN * counts.last_gain
     patience = jnp.minimum(_A_VALUE * jnp.maximum(counts.distinct, 1) - _ROUNDING, most)
     done = counts.clock - counts.last_gain >= effort * patience

@@ -11,10 +11,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxms._base.arrays import Array, cast_like, own_numerics, run_if, select
-from jaxms._base.checks import as_key, freeze_counts, instance_of
+from jaxms._base.checks import freeze_counts, instance_of
 from jaxms._base.identity import settings_key
 from jaxms._base.status import Status
-from jaxms._methods.multistart.samplers import RBF, Sampler, draw_starts, training_points
+from jaxms._methods.multistart import drawing
+from jaxms._methods.multistart.samplers import RBF, Sampler
 from jaxms._methods.multistart.stopping import Round, Rule, Variance
 from jaxms._methods.protocol import Known, Method, Outcome, Plan, Sizes, empty_plan
 from jaxms._space.box import Box
@@ -25,7 +26,7 @@ _KEPT_RUNS, _KEPT_ROUNDS = 4096, 1024
 
 class _State(NamedTuple):
     key: Array
-    sampler: Any
+    sampler: drawing.Trained
     trained: Array
     rounds: Array
     best: Array
@@ -93,12 +94,12 @@ class FrozenMultistart(Method):
         plan, ends = outcome.plan, outcome.solutions
 
         def train(key: Array, points: Array, scores: Array) -> Any:
-            return cast_like(self.sampler.init(as_key(key), points, scores), state.sampler)
+            return cast_like(drawing.train(self.sampler, key, points, scores, box), state.sampler)
 
         trains = ~state.trained & (plan.n_probes >= self.sampler.n_train)
-        data = state.key, box.to_unit(plan.probes), outcome.probe_scores
+        data = state.key, plan.probes, outcome.probe_scores
         sampler = run_if(trains, train, state.sampler, *data)
-        updated = self.sampler.update(sampler, box.to_unit(ends.x), ends.score)
+        updated = drawing.learn(self.sampler, sampler, ends.x, ends.score, box)
         sampler = select(plan.is_round, updated, sampler)
 
         winner = ends[jnp.argmin(ends.score)]
@@ -113,16 +114,18 @@ class FrozenMultistart(Method):
     def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
         free, sampler, count = box.free, self.sampler, self.n_starts
         plan = empty_plan(self._sizes(), len(free), free.dtype)
-        starts = draw_starts(sampler, state.sampler, state.key, state.rounds, count, free, mesh)
+        starts = drawing.draw_starts(
+            sampler, state.sampler, state.key, state.rounds, count, box, mesh
+        )
         plan = plan._replace(
             probes=run_if(
                 ~state.trained,
-                lambda key: box.from_unit(training_points(sampler, key, free)),
-                plan.probes + box.lower,
+                lambda key: drawing.training_points(sampler, key, box),
+                box.clip(plan.probes),
                 state.key,
             ),
             n_probes=jnp.where(state.trained, 0, sampler.n_train),
-            jobs=plan.jobs._replace(starts=box.from_unit(starts), count=state.trained * count),
+            jobs=plan.jobs._replace(starts=starts, count=state.trained * count),
             uniform=jnp.full(count, sampler.uniform),
             is_round=state.trained,
         )
@@ -138,8 +141,9 @@ def _empty_state(method: FrozenMultistart, n: int, dtype: np.dtype, ints: np.dty
         shape((2,), np.uint32),
         shape((sampler.n_train, n), dtype),
         shape((sampler.n_train,), dtype),
+        Box(*[shape((n,), dtype)] * 3),
     )
-    init = own_numerics(lambda key, *samples: sampler.init(as_key(key), *samples))
+    init = own_numerics(functools.partial(drawing.train, sampler))
     with jax.ensure_compile_time_eval():
         rule = () if method.stop is None else method.stop.init(dtype)
     return _State(

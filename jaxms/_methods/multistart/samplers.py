@@ -72,25 +72,7 @@ class Sampler(Plugin):
         """Refuse a number of points a draw that it cannot give."""
 
 
-def training_points(sampler: Sampler, key: Array, free: Array) -> Array:
-    # Rounds count from 0, so none repeats these numbers.
-    return _uniform(jax.random.fold_in(as_key(key), np.uint32(2**32 - 1)), sampler.n_train, free)
-
-
-def draw_starts(
-    sampler: Sampler, state: Any, key: Array, round: Array, count: int, free: Array, mesh: Any
-) -> Array:
-    key, shape = jax.random.fold_in(as_key(key), round), (count, len(free))
-    points = jnp.asarray(sampler.sample(state, Draw(key, shape, free.dtype, round, free, mesh)))
-    if points.shape != shape:
-        raise ValueError(
-            f"{type(sampler).__name__}.sample returned shape {points.shape}. It must return "
-            f"draw.shape, which is {shape}."
-        )
-    return points.astype(free.dtype)
-
-
-def _uniform(key: Array, count: int, free: Array) -> Array:
+def uniform_points(key: Array, count: int, free: Array) -> Array:
     numbers = jax.random.uniform(key, (count * len(free),), free.dtype)
     return numbers.reshape(count, len(free)) * free
 
@@ -102,7 +84,7 @@ class Uniform(Sampler):
     uniform: ClassVar[bool] = True
 
     def sample(self, state: Any, draw: Draw) -> Array:
-        return _uniform(draw.key, draw.shape[0], draw._free)
+        return uniform_points(draw.key, draw.shape[0], draw._free)
 
 
 @dataclass(frozen=True)
@@ -138,7 +120,9 @@ class BestOfSamples(Sampler):
         (points, usable), count = state, draw.shape[0]
         rank = draw.round * count + jnp.arange(count)
         best = points.at[rank].get(mode="clip")
-        return jnp.where((rank < usable)[:, None], best, _uniform(draw.key, count, draw._free))
+        return jnp.where(
+            (rank < usable)[:, None], best, uniform_points(draw.key, count, draw._free)
+        )
 
 
 @dataclass(frozen=True)
@@ -194,7 +178,7 @@ class RBF(Sampler):
             network, key, free = shared
 
             def best_of_chunk(number: Array) -> tuple[Array, Array]:
-                points = _uniform(jax.random.fold_in(as_key(key), number), size, free)
+                points = uniform_points(jax.random.fold_in(as_key(key), number), size, free)
                 wanted = number * size + jnp.arange(size) < total
                 scores = jnp.where(wanted, rbf.predict(network, points), jnp.inf)
                 return _lowest(count, scores, points)

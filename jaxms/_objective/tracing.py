@@ -1,0 +1,200 @@
+"""Tracing the user's functions at each call, and finding the program that does the same."""
+
+import functools
+import inspect
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxms._base.arrays import Array
+from jaxms._base.checks import is_pandas
+from jaxms._objective import tables
+from jaxms._objective.indexing import check_indices
+from jaxms._objective.outputs import OutputLayout, check_output, real_parts
+from jaxms._objective.program import Program
+from jaxms._objective.trace_key import TraceKey, with_data_as_inputs
+from jaxms._space.layout import Layout, flatten
+
+_TRACING_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+# What a function raises when it gets its arguments in a form that it does not expect.
+MISREADINGS = (TypeError, ValueError, IndexError, KeyError, AttributeError)
+# Each program owns its compiled code, so this limits the memory that it takes.
+_MAX_PROGRAMS = 64
+_programs: OrderedDict[Any, tuple[Program, list[Any]]] = OrderedDict()
+
+
+class Traced(NamedTuple):
+    program: Program
+    operands: list[Array]
+    data: list[Any]  # the arrays among them as they were given
+
+
+def ways_to_pass(fun: Callable[..., Any], args: Any) -> list[tuple[Any, ...]]:
+    """As in SciPy, anything but a tuple is one argument. A list may be several, too."""
+    if type(args) is not list:
+        return [args if type(args) is tuple else (args,)]
+    ways = [(args,), tuple(args)]
+    return [way for way in ways if _accepts(fun, way)] or ways[:1]
+
+
+def _accepts(fun: Callable[..., Any], args: tuple[Any, ...]) -> bool:
+    try:
+        inspect.signature(fun).bind(None, *args)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        pass
+    return True
+
+
+def trace(
+    fun: Callable[..., Any],
+    constraints: Sequence[Callable[..., Any]],
+    args: tuple[Any, ...],
+    layout: Layout,
+    dtype: np.dtype,
+    *,
+    squares: bool,
+    factor: bool,
+) -> Traced:
+    """A pandas object is passed as an array, which is traced, or else as a table."""
+    leaves, structure = jax.tree.flatten((fun, list(constraints), args))
+    traced = functools.partial(_trace, structure, layout, dtype, squares, factor)
+    try:
+        return traced([tables.to_array(leaf) if is_pandas(leaf) else leaf for leaf in leaves])
+    except MISREADINGS:
+        if not any(map(is_pandas, leaves)):
+            raise
+    return traced([_Static(tables.stand_in(leaf)) if is_pandas(leaf) else leaf for leaf in leaves])
+
+
+class _Static(NamedTuple):
+    item: Any
+
+
+def _is_data(leaf: Any) -> bool:
+    """Flags, strings and other objects are passed as they are."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
+
+
+def _trace(
+    structure: Any, layout: Layout, dtype: np.dtype, squares: bool, factor: bool, leaves: list[Any]
+) -> Traced:
+    data = [leaf for leaf in leaves if _is_data(leaf)]
+    arrays, masks = [_as_operand(array) for array in data], _masks(data, squares)
+    layouts = []
+
+    def call(x: Array, arrays: list[Array], masks: dict[int, Array]) -> list[Array]:
+        def supplied(arrays: list[Array]) -> Any:
+            supply = iter(arrays)
+            given = (next(supply) if _is_data(leaf) else leaf for leaf in leaves)
+            return structure.unflatten(a.item if isinstance(a, _Static) else a for a in given)
+
+        fun, constraints, args = supplied(arrays)
+        output = fun(layout.unflatten(x), *args)
+        check_output("residuals" if squares else "fun", output)
+        if masks:
+            holed = [
+                jnp.where(masks[i], jnp.nan, a) if i in masks else a for i, a in enumerate(arrays)
+            ]
+            fun, _, holed_args = supplied(holed)
+            output = _without_masked_rows(output, fun(layout.unflatten(x), *holed_args))
+        layouts.append(OutputLayout.of(output))
+        return real_parts(output) + _constraint_values(constraints, layout, x, args)
+
+    x = jax.ShapeDtypeStruct((layout.size,), dtype)
+    try:
+        closed = jax.make_jaxpr(call)(x, list(map(_kind, arrays)), masks)
+    except _TRACING_ERRORS as error:
+        raise TypeError(
+            "JAX cannot trace fun or one of the constraints. Write it with jax.numpy and no "
+            "Python branch on x or on numbers in args (bind those with functools.partial), pass "
+            "pandas objects and masked arrays in args, "
+            f"or wrap it in jaxms.blackbox. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    jaxpr, closed_over, floats = with_data_as_inputs(closed)
+    operands = [*closed_over, *arrays, *masks.values()]
+    operands.append(np.array(floats, jax.dtypes.canonicalize_dtype(float)))
+
+    def build() -> Program:
+        check_indices(jaxpr, operands[:-1], layout.shapes)
+        call = functools.partial(_evaluate, jaxpr, tuple(number.dtype for number in floats))
+        shapes = [atom.aval.shape for atom in jaxpr.outvars[len(layouts[0].is_complex) :]]
+        return Program(call, (x, list(map(_kind, operands))), layouts[0], shapes, squares, factor)
+
+    options = layouts[0], squares, factor, operands[-1].dtype
+    return Traced(_known_program(TraceKey(jaxpr), options, build), operands, closed_over + data)
+
+
+def _known_program(key: TraceKey, options: Any, build: Callable[[], Program]) -> Program:
+    program, rules = _programs.pop((key, options), (None, []))
+    if program is None:
+        program = build()
+    elif rules != key.rules:  # only what they give can show whether they are the same rules
+        rival = build()
+        program = program if TraceKey(rival.derivative) == TraceKey(program.derivative) else rival
+    _programs[key, options] = program, key.rules
+    if len(_programs) > _MAX_PROGRAMS:
+        _programs.popitem(last=False)
+    return program
+
+
+def _evaluate(jaxpr: Any, dtypes: tuple[Any, ...], x: Array, operands: list[Array]) -> list[Array]:
+    """The floats from the function's own text share the last operand."""
+    floats = [jax.lax.index_in_dim(operands[-1], i, keepdims=False) for i in range(len(dtypes))]
+    floats = [number.astype(dtype) for number, dtype in zip(floats, dtypes, strict=True)]
+    return jax.core.eval_jaxpr(jaxpr, (), x, *operands[:-1], *floats)
+
+
+def _constraint_values(
+    constraints: list[Callable[..., Any]], layout: Layout, x: Array, args: tuple[Any, ...]
+) -> list[Array]:
+    try:
+        values = [constraint(layout.unflatten(x), *args) for constraint in constraints]
+    except TypeError as error:
+        error.add_note("Each jaxms.Constraint is called as fun(x, *args), like the objective.")
+        raise
+    for i, value in enumerate(values):
+        check_output(f"constraints[{i}]", value)
+    return [value if hasattr(value, "shape") else flatten(value, x.dtype) for value in values]
+
+
+def _as_operand(array: Any) -> Any:
+    if np.ma.isMaskedArray(array):  # any entry that is known keeps the arithmetic finite
+        return array.filled(array.compressed()[0] if array.count() else 0)
+    is_huge = type(array) is int and abs(array) > np.iinfo(jnp.result_type(int)).max
+    return float(array) if is_huge else array
+
+
+def _masks(data: list[Any], squares: bool) -> dict[int, np.ndarray]:
+    masks = {i: np.ma.getmaskarray(array) for i, array in enumerate(data) if np.ma.is_masked(array)}
+    if masks and not squares:
+        raise TypeError(
+            "args holds masked values, and JAX would ignore the mask. Leave those rows out, or "
+            "give residuals to jaxms.least_squares, which skips them."
+        )
+    return masks
+
+
+def _without_masked_rows(output: Any, holed: Any) -> Any:
+    """`holed` had NaN for each masked entry, so it is NaN in the rows that depend on one."""
+    masked = jax.tree.map(lambda a, b: jnp.isnan(b) & ~jnp.isnan(a), output, holed)
+    is_left = jnp.stack([(~jnp.isnan(leaf)).any() for leaf in jax.tree.leaves(holed)]).any()
+    blank = jnp.where(is_left, 0, jnp.nan)
+    return jax.tree.map(lambda rows, a: jnp.where(rows, blank, a), masked, output)
+
+
+def _kind(array: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)

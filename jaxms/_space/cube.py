@@ -1,0 +1,61 @@
+"""The box as a unit cube, in which methods sample and measure distances.
+
+An ordinary variable is mapped linearly. No one map suits a wide variable, whose answer may be of
+any size, so methods take turns with several views of it.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxms._base.arrays import Array
+from jaxms._space.box import Box, clip
+
+
+class View(IntEnum):
+    NEAR = 0  # out to a few times its size, or the best point's if that is larger
+    DECADES = 1  # over many decades on both sides of its size
+    OWN = 2  # out to a few times the best point's size, however small
+    FAR = 3  # the whole box, or along an open side further out than NEAR
+
+
+# A share t of a side lies within spread * (t / (1 - t)) ** power of zero. With this power, nine
+# samples in ten are within five decades of the size, and the rest reach twelve.
+_DECADES_POWER = 4.0
+_NEAR_SPREAD, _FAR_SPREAD = 2.0, 10.0
+_MOST_ODDS = 1e3
+
+
+class Cube(NamedTuple):
+    box: Box
+    spread: Array  # half of a side lies within this of zero; 0 for a linear variable
+    power: Array
+
+    @classmethod
+    def of(cls, box: Box, view: Array = View.NEAR, best: Array = 0.0) -> "Cube":
+        """`view` may be a column, with a view for each row of points."""
+        own = jnp.abs(best)
+        larger = jnp.maximum(box.size, own)
+        is_open = box.width >= jnp.finfo(box.size.dtype).max / 8
+        spread = _NEAR_SPREAD * jnp.where((view == View.OWN) & (own > 0), own, larger)
+        spread = jnp.where(view == View.DECADES, box.size, spread)
+        spread = jnp.where(view == View.FAR, jnp.where(is_open, _FAR_SPREAD * larger, 0), spread)
+        power = jnp.where(view == View.DECADES, _DECADES_POWER, 1).astype(box.size.dtype)
+        return cls(box, jnp.where(box.wide, spread, 0), power)
+
+    def to_unit(self, points: Array) -> Array:
+        lower, upper = self._flattened(self.box.lower), self._flattened(self.box.upper)
+        return (self._flattened(points) - lower) * jnp.where(upper > lower, 1 / (upper - lower), 0)
+
+    def from_unit(self, unit: Array) -> Array:
+        lower, upper = self._flattened(self.box.lower), self._flattened(self.box.upper)
+        t = clip(jnp.where(unit >= 1, upper, lower + unit * (upper - lower)), lower, upper)
+        offset = jnp.sign(t) * self.spread * (jnp.abs(t) / (1 - jnp.abs(t))) ** self.power
+        return self.box.clip(jnp.where(self.spread > 0, self.box.clip(0.0) + offset, t))
+
+    def _flattened(self, points: Array) -> Array:
+        """A coordinate in which the cube is linear: t for a wide variable."""
+        offset = points - self.box.clip(0.0)
+        odds = jnp.minimum((jnp.abs(offset) / self.spread) ** (1 / self.power), _MOST_ODDS)
+        return jnp.where(self.spread > 0, jnp.sign(offset) * odds / (1 + odds), points)

@@ -1,0 +1,89 @@
+"""The unit of a wide variable, which has no width to take it from.
+
+A search takes it from its start: the variable's own size, unless the slope shows that to be far
+too large or too small. The search may end at quite another size, where that unit cannot resolve
+it. So it runs again from there with new units, until a pass gains nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxms._base.arrays import Array, by_precision, materialize
+from jaxms._base.status import SearchStatus
+from jaxms._space.box import Box
+from jaxms.local._protocol import Frame, Solver, StepInfo, StepInput, value_tolerance
+
+# A unit is at most this many times the variable's sensitivity, and on a first pass at least this
+# share of it. BFGS learns such a spread of scales in a few steps.
+_MOST_SENSITIVITIES, _LEAST_SENSITIVITY = 10.0, 1e-3
+# It stays within these factors of the variable's scale, in float32 and float64. That ends the
+# passes of a search whose minimum is at zero.
+_FINEST, _COARSEST = (1e-12, 1e-20), 1e12
+# A later pass begins with a short step: it is there to refine a minimum, not to leave it.
+_LATER_RADIUS = 1e-3
+
+
+class Pass(NamedTuple):
+    """The unit of the pass under way, and how the one before it ended."""
+
+    unit: Array  # (n, lanes)
+    begins: Array  # the next point is the first of a later pass
+    value: Array
+    status: Array
+    ftol: Array
+
+    @classmethod
+    def empty(cls, n: int, dtype: np.dtype) -> "Pass":
+        zero = np.zeros((), dtype)
+        return cls(np.ones(n, dtype), np.False_, zero, np.int32(0), zero)
+
+
+def step_in_passes(
+    solver: Solver, state: Any, old: Pass, trial: StepInput, box: Box
+) -> tuple[Any, Pass, StepInfo]:
+    """`solver._step`, with the frame filled in, and a next pass in place of an early end."""
+    first, x = trial.first, trial.point
+    box = Box(*(part[:, None] for part in box))
+    scale, begins = box.scale_at(x), first | old.begins
+    unit = _unit(jnp.abs(x), scale, solver._sensitivity(trial.found), first)
+    unit = jnp.where(box.wide & solver._uses_unit, jnp.minimum(unit, box.width), scale)
+    unit = materialize(jnp.where(begins, unit, old.unit))
+    radius = jnp.where(first, trial.radius, _LATER_RADIUS)
+    trial = trial._replace(frame=Frame(box.lower, box.upper, unit), first=begins, radius=radius)
+    state, info = solver._step(state, trial)
+    ftol = info.ftol if trial.found.noise is None else info.ftol + trial.found.noise
+
+    # The tolerance of a pass holds only as far as its unit suited the place where it ended.
+    fit = jnp.where(box.wide, scale / old.unit, 1).min(axis=0, initial=1)
+    earlier_ftol = jnp.where(old.begins, old.ftol * fit**2, old.ftol)
+    earlier = jnp.where(first, jnp.inf, old.value)
+    has_ended = (info.status == SearchStatus.CONVERGED) | (info.status == SearchStatus.STALLED)
+    has_ended |= info.status == SearchStatus.INFEASIBLE
+    has_ended &= box.wide.any() & solver._uses_unit
+    again = has_ended & (earlier - info.value > value_tolerance(info.value, ftol))
+    confirms = has_ended & ~again & (old.status == SearchStatus.CONVERGED)
+    new = Pass(
+        unit=unit,
+        begins=again,
+        value=jnp.where(again, info.value, earlier),
+        status=jnp.where(again, info.status, old.status),
+        ftol=jnp.where(again, ftol, earlier_ftol),
+    )
+    status = jnp.where(confirms, SearchStatus.CONVERGED, info.status)
+    info = info._replace(
+        point=jnp.where(again, info.iterate, info.point),
+        status=jnp.where(again, SearchStatus.UNFINISHED, status),
+        ftol=jnp.where(confirms, jnp.maximum(ftol, earlier_ftol), ftol),
+    )
+    return state, new, info
+
+
+def _unit(size: Array, scale: Array, sensitivity: Array, first: Array) -> Array:
+    known = (sensitivity > 0) & jnp.isfinite(sensitivity)
+    finest = by_precision(size.dtype, *_FINEST) * scale
+    unit = jnp.clip(_MOST_SENSITIVITIES * sensitivity, jnp.maximum(size, finest), scale)
+    # At a minimum every slope is small, so only a start can show that a unit is too small.
+    least = jnp.minimum(_LEAST_SENSITIVITY * sensitivity, _COARSEST * scale)
+    return jnp.where(known, jnp.where(first, jnp.maximum(unit, least), unit), scale)
