@@ -15,6 +15,15 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--one-of-each", action="store_true", help="run one case of each test")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--one-of-each"):
+        items[:] = {(item.path, item.originalname): item for item in items}.values()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _share_compiled_code(tmp_path_factory):
     """Workers and subprocesses share a fresh cache."""

@@ -58,7 +58,7 @@ def names() -> tuple[str, ...]:
 def get(name: str) -> Problem:
     """The problem of that name, in any case: one of `names()`, or a family and a size.
 
-    The same name always gives the same object, so its `fun` is compiled only once.
+    The same name always gives the same object.
 
     >>> get("Sinu32").n
     32

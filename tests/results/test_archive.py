@@ -70,7 +70,7 @@ def test_foreign_and_newer_files(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(archive_module, "FORMAT_VERSION", 99)
         write(path, "result", {}, {})
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         read(path)
 
 
