@@ -59,8 +59,7 @@ def _variant(**constants):
 
 
 def _without(*sources):
-    weights = jaxms.Adaptive._weights
-    return _variant(_weights=tuple(0 if s in sources else weights[s] for s in Source))
+    return _variant(_without=sources)
 
 
 def ablation(seeds):
@@ -71,9 +70,10 @@ def ablation(seeds):
         "network": _without(Source.NETWORK),
         "trend": _without(Source.TREND),
         "hop": _without(Source.HOP),
-        "swaps": _without(Source.SWAP_ONE, Source.SWAP_TWO, Source.SWAP_THREE),
+        "swap": _without(Source.SWAP),
+        "block": _without(Source.BLOCK),
         "exchange": _without(Source.EXCHANGE),
-        "cutting searches short": _variant(_polished=10**6),
+        "cutting searches short": _variant(_cuts_short=False),
     }
     rows, whole, cases = [], None, [*map(problems.get, problems.HARD), TONES]
     for label, method in variants.items():

@@ -130,7 +130,7 @@ class Suite:
     @staticmethod
     def _switch(group):
         branches = [lambda x, problem=problem: problem.fun(x[: problem.n]) for problem in group]
-        return lambda x, which: jax.lax.switch(which, branches, x)
+        return jax.jit(lambda x, which: jax.lax.switch(which, branches, x))
 
     def pose(self, problem, bounds):
         """`fun`, `bounds` and `args` for a problem of this suite in the given box."""

@@ -4,6 +4,8 @@ import importlib
 from typing import Any
 
 from jaxms import local, rbf, samplers, stopping
+from jaxms._api.confidence import confidence_intervals
+from jaxms._api.curve_fit import CurveFit, curve_fit
 from jaxms._api.local_search import local_search
 from jaxms._api.minimize import least_squares, minimize
 from jaxms._api.sample import sample
@@ -12,6 +14,7 @@ from jaxms._engine.record import Capacity
 from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.multistart.method import Multistart
 from jaxms._objective.blackbox import blackbox
+from jaxms._results.intervals import Intervals
 from jaxms._results.loading import load
 from jaxms._results.types import History, Result, Runs
 from jaxms._space.bounds import Bounds
@@ -24,13 +27,17 @@ __all__ = [
     "Bounds",
     "Capacity",
     "Constraint",
+    "CurveFit",
     "History",
+    "Intervals",
     "Multistart",
     "Result",
     "Runs",
     "SearchStatus",
     "Status",
     "blackbox",
+    "confidence_intervals",
+    "curve_fit",
     "least_squares",
     "load",
     "local",

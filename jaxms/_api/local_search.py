@@ -53,7 +53,7 @@ def local_search(
         size = 6 * len(points) * (layout.size + 3) * backend.dtype.itemsize
         fits_in_memory(size, f"{len(points):,} starts", "Search from them in several calls.")
         if problem.traced:
-            search = backend.program.compiled(_search_traced, backend.pool(len(points), 1))
+            search = backend.traceable()[0].compiled(_search_traced, backend.pool(len(points), 1))
             runs = search(inputs, points, problem.inside & problem.valid)
         else:
             ends, idle = backend.search(points)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxms._api.options import Options
+from jaxms._api.options import Options, read_statistics
 from jaxms._api.solve import solve
 from jaxms._engine.record import Capacity
 from jaxms._methods.protocol import Method
@@ -79,7 +79,7 @@ def minimize(
         mesh=mesh,
         capacity=capacity,
     )
-    return solve(fun, bounds, args, options, squares=False)
+    return solve(fun, bounds, args, options)
 
 
 def least_squares(
@@ -100,6 +100,9 @@ def least_squares(
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
     capacity: Capacity | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
 ) -> Result:
     """Find the global minimum of the sum of squares of `residuals(x, *args)` in a box.
 
@@ -107,9 +110,14 @@ def least_squares(
     `residuals`. It also has `stderr` and `cov`, in your coordinates, with the noise estimated
     from the residuals. They are NaN for a parameter that is `at_bound` or not `identifiable`.
 
-    The arguments are those of `minimize`. The default `local` is `LevenbergMarquardt()`, and the
-    default `method` is `Adaptive(effort=4)`: where a term of a model can drop out, many searches
-    agree on one poor value, and that must not pass for evidence.
+    The other arguments are those of `minimize`. The default `local` is `LevenbergMarquardt()`.
+
+    Args:
+        loss: "linear", or one of SciPy's robust losses, which give outliers less weight: "soft_l1",
+            "huber", "cauchy" or "arctan". `fun` is then twice SciPy's `cost`.
+        f_scale: the size of a residual from which a robust loss takes it for an outlier.
+        absolute_sigma: the residuals are divided by their true uncertainty, so the noise is not
+            estimated from them.
 
     Example:
         >>> t = jnp.linspace(0, 4, 20)
@@ -132,4 +140,4 @@ def least_squares(
         mesh=mesh,
         capacity=capacity,
     )
-    return solve(residuals, bounds, args, options, squares=True)
+    return solve(residuals, bounds, args, options, read_statistics(loss, f_scale, absolute_sigma))

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from jaxms._base.arrays import count_dtype, namespace
-from jaxms._base.checks import instance_of, is_traced, positive_float, positive_int
+from jaxms._base.checks import instance_of, is_traced, one_of, positive_float, positive_int
 from jaxms._engine.record import Capacity
 from jaxms._engine.state import StopAt
 from jaxms._methods.protocol import Method
+from jaxms._objective.losses import LOSSES, Loss
+from jaxms._results.covariance import Statistics
+from jaxms._results.types import Result
 from jaxms._space.constraints import infeasible_floor
 from jaxms.local._protocol import Solver
 
@@ -68,6 +71,20 @@ class Options:
 
     def stop_at(self, dtype: np.dtype) -> StopAt:
         return StopAt(_read_max_evals(self.max_evals), _read_target(self.target, dtype))
+
+
+def read_statistics(loss: Any, f_scale: Any, absolute_sigma: Any) -> Statistics:
+    one_of("loss", loss, LOSSES)
+    return Statistics(Loss(loss, positive_float("f_scale", f_scale)), bool(absolute_sigma))
+
+
+def statistics_of(result: Result) -> Statistics | None:
+    """What a fit was made with, or None for a result of `minimize`."""
+    if result.stderr is None:
+        return None
+    if result.loss is None:  # format version 1
+        return Statistics()
+    return read_statistics(result.loss, float(result.f_scale), result.absolute_sigma)  # type: ignore[arg-type]
 
 
 def _read_max_evals(max_evals: Any) -> Any:

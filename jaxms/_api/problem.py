@@ -18,6 +18,7 @@ from jaxms._engine.hosted import HostBackend
 from jaxms._objective.blackbox import BlackBox, is_blackbox
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.host import HostObjective
+from jaxms._objective.losses import Loss
 from jaxms._objective.outputs import check_output
 from jaxms._objective.tracing import MISREADINGS, trace, ways_to_pass
 from jaxms._space.bounds import labels_of, read_bounds
@@ -45,7 +46,7 @@ class Request:
     constraints: Any = ()
     local: Solver | None = None
     mesh: Any = None
-    squares: bool = False
+    loss: Loss | None = None  # of a fit
     numbers: Any = ()  # the rest of the call's, any of which may be traced
 
 
@@ -88,8 +89,8 @@ def _read(request: Request, point: Any, args: tuple[Any, ...], is_in_doubt: bool
         space = space.sized_by(points) if name == "x0" else space
     constraints, mesh = read_constraints(request.constraints), read_mesh(request.mesh)
     functions = [constraint.fun for constraint in constraints]
-    solver = _choose_solver(request.local, layout.size, request.squares)
-    traced = _in_trace(space, points, args, constraints, request.numbers)
+    solver = _choose_solver(request.local, layout.size, request.loss is not None)
+    traced = in_trace(space, points, args, constraints, request.numbers)
     if constraints:
         refuse_hidden_calls(solver, "constraints")
     exact = _exact_limits(request.bounds, point, space)
@@ -101,25 +102,30 @@ def _read(request: Request, point: Any, args: tuple[Any, ...], is_in_doubt: bool
         if is_in_doubt:
             x = layout.unflatten(space.to_user(points[0]).astype(float))
             check_output(_name(request), request.fun(x, *args))
-        host = HostObjective(request.fun, functions, args, layout, space, exact, request.squares)
+        host = HostObjective(request.fun, functions, args, layout, space, exact, request.loss)
         inputs, solver, _ = _constrained(constraints, host.constraint_shapes, space, [], solver)
         backend, data = HostBackend(host, inputs, solver), []
     else:
-        options = {"squares": request.squares, "factor": solver._needs_factor}
-        program, operands, data = trace(
-            request.fun, functions, args, layout, points.dtype, **options
+        program, operands, data, is_rough = trace(
+            request.fun,
+            functions,
+            args,
+            layout,
+            points.dtype,
+            loss=request.loss,
+            factor=solver._needs_factor,
         )
         warn_of_rounded_data(request.fun, args, data)
         shapes = program.constraint_shapes
         inputs, solver, in_order = _constrained(constraints, shapes, space, operands, solver)
-        backend, valid = CompiledBackend(program, inputs, solver, mesh), valid & in_order
+        backend, valid = CompiledBackend(program, inputs, solver, mesh, is_rough), valid & in_order
     if exact is not space:
         warn_of_rounded_limits(layout, exact)
     return Problem(backend, layout, points, inside, valid, traced or is_traced(inputs), args, data)
 
 
 def _name(request: Request) -> str:
-    return "residuals" if request.squares else "fun"
+    return "residuals" if request.loss else "fun"
 
 
 def _exact_limits(bounds: Any, point: Any, space: Space) -> Space:
@@ -155,7 +161,7 @@ def _check_blackbox(traced: bool, mesh: Any, solver: Solver) -> None:
     refuse_hidden_calls(solver, "a black box")
 
 
-def _in_trace(*trees: Any) -> bool:
+def in_trace(*trees: Any) -> bool:
     """Whether an input is traced, or the call stands inside `jit` with nothing but constants."""
     return is_traced(trees) or is_traced(jax.device_put(np.False_))
 

@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxms._base.identity import describe
 from jaxms._base.mesh import own_mesh, to_numpy
 from jaxms._base.status import Status
 from jaxms._drivers import traced
+from jaxms._drivers.batch import Starts
 from jaxms._drivers.checkpoint import Checkpoint
 from jaxms._drivers.host import Controls, Driver
 from jaxms._engine.backend import Backend
@@ -24,16 +26,18 @@ from jaxms._engine.state import Setup, init_run
 from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.protocol import Method
 from jaxms._results.build import direct_result, restructured
+from jaxms._results.covariance import Statistics
 from jaxms._results.types import Result
 
-# Where a term of a model can drop out, many searches agree on one poor value, and the usual
-# patience takes that for evidence. This much more fits NIST's regressions.
-_EFFORT_OF_A_FIT = 4
 _MOST_MINIMA = 1024
 
 
 def solve(
-    fun: Callable[..., Any], bounds: Any, args: Any, options: Options, *, squares: bool
+    fun: Callable[..., Any],
+    bounds: Any,
+    args: Any,
+    options: Options,
+    statistics: Statistics | None = None,
 ) -> Result:
     started = time.monotonic()
     with own_mesh(options.mesh):
@@ -45,16 +49,16 @@ def solve(
             constraints=options.constraints,
             local=options.local,
             mesh=options.mesh,
-            squares=squares,
+            loss=statistics.loss if statistics else None,
             numbers=(options.rng, options.max_evals, options.target),
         )
         problem = read_problem(request)
         backend, layout, space = problem.backend, problem.layout, problem.backend.inputs.space
         key, stop_at, x0 = key_data(options.rng), options.stop_at(backend.dtype), problem.points
         valid = problem.valid & problem.inside.all() & (stop_at.max_evals > 0)
-        chosen = _choose_method(options, backend)
-        method = chosen._engaged(backend.hardware, backend.n)
-        setup = _set_up(backend, method, options.capacity or Capacity(), len(x0))
+        chosen = _method(options, backend)._resolved(backend.traits)
+        method = chosen._engaged(backend.traits)
+        setup = _set_up(problem, method, options.capacity or Capacity(), len(x0))
 
         def init(calls: int) -> Any:
             salted = namespace(key).asarray(key) + np.array([calls % 2**32, 0], np.uint32)
@@ -62,15 +66,30 @@ def solve(
 
         if problem.traced:
             options.refuse_host_options()
-            log = None if space.log is None else tuple(space.log.tolist())
-            run = backend.program.compiled(traced.solve, setup, layout, log)
-            return run(backend.inputs, init(0), x0, stop_at, valid)
+            on_a_cpu = backend.traits._replace(cpu=True, devices=1)
+            narrow = _method(options, backend)._resolved(on_a_cpu)._engaged(on_a_cpu)
+            states = init(0), narrow._init(key, backend.n, backend.dtype)
+            program, footprint = backend.traceable()
+            shapes = traced.Shapes(
+                alone=setup,
+                in_a_batch=replace(setup, method=narrow._static()),
+                footprint=footprint,
+                is_limited=options.max_evals is not None or options.target is not None,
+                statistics=statistics,
+                layout=layout,
+                flags=tuple(
+                    None if f is None else tuple(f) for f in (space.log, space.box.periodic)
+                ),
+            )
+            starts = Starts(states, x0, stop_at, valid)
+            return program.compiled(traced.solve, shapes)(backend.inputs, starts)
 
         key, checkpoint = to_numpy(key), None
         if options.checkpoint is None:
             state = init_run(setup, init(0))
         else:
             identity = _identity(problem, args, options, setup, chosen, x0, key)
+            identity["the loss"] = [str(statistics or Statistics())]
             checkpoint = Checkpoint(options.checkpoint, identity, backend, stop_at)
             stored = checkpoint.resume(setup, init)
             if isinstance(stored, Result):
@@ -79,7 +98,7 @@ def solve(
         controls = Controls(
             started, options.seconds, options.callback, options.progress, checkpoint
         )
-        finish = functools.partial(direct_result, backend, layout, stop_at.target)
+        finish = functools.partial(direct_result, backend, layout, statistics, stop_at.target)
         return _explained(
             Driver(backend, setup, x0, stop_at, controls, finish).drive(state), fun, problem
         )
@@ -95,31 +114,28 @@ def _explained(result: Result, fun: Callable[..., Any], problem: Problem) -> Res
     return result
 
 
-def _choose_method(options: Options, backend: Backend) -> Method:
-    method = options.method or Adaptive(_EFFORT_OF_A_FIT if backend.squares else 1)
+def _method(options: Options, backend: Backend) -> Method:
+    method = options.method or Adaptive()
     if options.is_limited:
         refuse_hidden_calls(backend.solver, "max_evals or max_time")
     elif options.callback is None and not method._stops_by_itself():
         raise ValueError(
             "effort=inf never stops by itself. Give max_evals, max_time or a callback."
         )
-    return method._resolved(backend.hardware)
+    return method
 
 
-def _set_up(backend: Backend, method: Method, capacity: Capacity, n_x0: int) -> Setup:
+def _set_up(problem: Problem, method: Method, capacity: Capacity, n_x0: int) -> Setup:
+    backend = problem.backend
     sizes, n = method._sizes(), backend.n
     runs = capacity.runs or sizes.kept_runs + n_x0
     minima = capacity.minima or min(sizes.kept_runs + n_x0, _MOST_MINIMA)
     rounds = capacity.history or sizes.kept_rounds
-    pool = backend.pool(sizes.searches, sizes.probes)
-    # Each list counts as often as an update holds copies of it.
-    rows = 3 * sizes.probes + 8 * sizes.searches + 4 * runs + 2 * minima
-    fits_in_memory(
-        (rows * (n + 6) + 8 * rounds + sizes.scratch) * backend.dtype.itemsize,
-        f"method={method!r} with capacity={capacity!r} in {n:,} variables",
-        "Lower the largest of those counts.",
-    )
-    return Setup(method._static(), pool, n, backend.dtype, (runs, minima, rounds))
+    pool = (backend.pool if problem.traced else backend.direct_pool)(sizes.searches, sizes.probes)
+    setup = Setup(method._static(), pool, n, backend.dtype, (runs, minima, rounds))
+    what = f"method={method!r} with capacity={capacity!r} in {n:,} variables"
+    fits_in_memory(setup.bytes(), what, "Lower the largest of those counts.")
+    return setup
 
 
 def _identity(
@@ -136,13 +152,13 @@ def _identity(
     names = np.array(problem.layout.names())
     return {
         "dtype": [backend.dtype.name],
-        "bounds": [describe((names, space.lower, space.upper, space.log))],
+        "bounds": [describe((names, space.lower, space.upper, space.log, space.box.periodic))],
         "args": [describe(args if type(args) is tuple else (args,))],
         "constraints": [describe(backend.inputs.limits)],
         "x0": [describe(x0)],
         "rng": [describe(key)] + ["drawn anew"] * is_unrepeatable(options.rng),
         "the kind of objective": [backend.kind + " of residuals" * backend.squares],
-        "the number of devices": [str(backend.hardware.devices)],
+        "the number of devices": [str(backend.traits.devices)],
         "method": [describe(method), describe(options.method)],
         "local": [describe(backend.solver), describe(options.local)],
         "capacity": [str(setup.capacity), describe(options.capacity)],

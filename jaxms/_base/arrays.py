@@ -1,6 +1,7 @@
 """Small array tools that several layers use."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -98,15 +99,25 @@ def golden_sequence(index: Array, dtype: Any) -> Array:
 def draw(key: Array, dtype: Any, **shapes: tuple[int, ...]) -> tuple[Array, dict[str, Array]]:
     """The next key, and an array of uniform numbers in (0, 1) for each named shape.
 
-    All come from one call of the generator, because each call adds much to the compile time.
+    They are a hash of the key and a count: JAX's generator takes seconds to compile for a GPU.
     """
-    sizes = [int(np.prod(shape)) for shape in shapes.values()]
-    generator = jax.random.wrap_key_data(key, impl="threefry2x32")
-    words = jax.random.bits(generator, (2 + sum(sizes),), jnp.uint32)
-    numbers = ((words[2:] >> 9).astype(dtype) + 0.5) / 2**23
-    parts = jnp.split(numbers, np.cumsum(sizes)[:-1])
-    named = zip(shapes.items(), parts, strict=True)
-    return words[:2], {name: part.reshape(shape) for (name, shape), part in named}
+
+    def words(first: int, count: int) -> Array:
+        return _mixed(_mixed(jnp.arange(first, first + count, dtype=np.uint32) ^ key[0]) + key[1])
+
+    numbers, first = {}, 2
+    for name, shape in shapes.items():
+        bits = words(first, math.prod(shape)) >> 9
+        numbers[name] = materialize((bits.astype(dtype) + 0.5) / 2**23).reshape(shape)
+        first += math.prod(shape)
+    return words(0, 2), numbers
+
+
+def _mixed(words: Array) -> Array:
+    """MurmurHash3's finaliser: each bit of the input flips about half of the output's."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        words = (words ^ (words >> shift)) * np.uint32(factor)
+    return words ^ (words >> 16)
 
 
 def running_total(counts: Array) -> Array:

@@ -24,12 +24,12 @@ def is_pandas(item: Any) -> bool:
     return pandas is not None and isinstance(item, pandas.Series | pandas.DataFrame)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the user's own line."""
     package, frame, level = os.path.dirname(os.path.dirname(__file__)), inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(package + os.sep):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def positive_int(name: str, value: Any) -> int:

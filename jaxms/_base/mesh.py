@@ -23,6 +23,13 @@ def read_mesh(mesh: Any) -> Mesh | None:
     if mesh is None:
         return None
     instance_of("mesh", mesh, Mesh, 'jax.sharding.Mesh(jax.devices(), "devices")')
+    processes = {device.process_index for device in mesh.devices.flat}
+    if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
+        # The others would wait for ever for those that are left out.
+        raise ValueError(
+            f"mesh has devices of the processes {sorted(processes)}, of {jax.process_count()}. "
+            "Give every process's devices, or only this one's."
+        )
     return Mesh(mesh.devices, mesh.axis_names)
 
 
@@ -63,9 +70,9 @@ def on_each_device(mesh: Mesh | None, function: Callable[..., T], own: Any, shar
 
 def deal(rows: Array, devices: int) -> Array:
     """Row j goes to device j mod `devices`. The last row is repeated to fill up."""
-    padding = [(0, -len(rows) % devices)] + [(0, 0)] * (rows.ndim - 1)
-    padded = namespace(rows).pad(rows, padding, mode="edge")
-    return padded.reshape(-1, devices, *rows.shape[1:]).swapaxes(0, 1)
+    each, missing = -(-len(rows) // devices), -len(rows) % devices
+    padded = namespace(rows).concatenate([rows, *[rows[-1:]] * missing]) if missing else rows
+    return padded.reshape(each, devices, *rows.shape[1:]).swapaxes(0, 1)
 
 
 def collect(dealt: Array, count: int) -> Array:
@@ -73,9 +80,9 @@ def collect(dealt: Array, count: int) -> Array:
     return dealt.swapaxes(0, 1).reshape(dealt.shape[0] * dealt.shape[1], *dealt.shape[2:])[:count]
 
 
-def for_each_device(tree: T, mesh: Mesh | None) -> T:
-    """A NumPy tree with a copy for each device."""
-    return jax.tree.map(lambda a: np.broadcast_to(a, (device_count(mesh), *a.shape)), tree)
+def repeated(tree: T, count: int) -> T:
+    """A NumPy tree with a leading axis of so many copies."""
+    return jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape)), tree)
 
 
 def split(tree: T, mesh: Mesh | None) -> T:

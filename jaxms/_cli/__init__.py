@@ -19,6 +19,8 @@ from jaxms import problems
 from jaxms._base.compat import compile_events
 from jaxms._cli import options, report
 
+_CACHE_BYTES = 500 * 10**6
+
 
 def main(argv: list[str] | None = None) -> int:
     """Exit with 0 for an answer, 1 for none, 2 for a mistake, and 130 after Ctrl-C."""
@@ -130,14 +132,25 @@ def _check_outputs(flags: argparse.Namespace, users_file: Path | None) -> None:
 
 
 def _keep_compiled_code() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxms")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:  # with no cache the run is only slower
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    """A cache that the user has set up, or turned off, is left as it is."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxms")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # JAX's own limit on the size needs another package.
+        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        total = 0
+        for facts, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            total += facts.st_size
+            if total > _CACHE_BYTES:
+                path.unlink()
+    except OSError:  # with no cache the run is only slower
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _covered(spans: list[tuple[float, float]]) -> float:

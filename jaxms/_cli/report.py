@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxms import Result, problems
-from jaxms._results.display import open_sides
+from jaxms._results.summary import evidence, open_sides
 
 
 def problem_list() -> str:
@@ -23,10 +23,13 @@ def problem_list() -> str:
 
 def facts(result: Result, minimum: float | None, compiling: float, total: float) -> dict[str, Any]:
     names = ["x", "fun", "success", "message", "nfev", "njev", "nit", "xl", "funl", "hits"]
-    names += ["best_hits", "unseen", "constr_violation"] + ["stderr"] * (result.stderr is not None)
+    names += ["best_hits", "confirmations", "unseen", "constr_violation"] + ["stderr"] * (
+        result.stderr is not None
+    )
     return {name: np.asarray(getattr(result, name)).tolist() for name in names} | {
         "status": result.status.name.lower(),
         "gap": None if minimum is None else float(result.fun) - minimum,
+        "evidence": evidence(result).replace("method=jaxms.Adaptive(effort=3)", "--effort 3"),
         "open_sides": open_sides(result),
         "device": jax.devices()[0].device_kind,
         "precision": result.fun.dtype.name,
@@ -53,7 +56,8 @@ def as_text(facts: dict[str, Any]) -> str:
         "stderr": "stderr" in facts and vector(facts["stderr"]),
         "gap": gap is not None and f"{gap:.1e} to the known minimum",
         "violation": facts["constr_violation"] > 0 and f"{facts['constr_violation']:.1e}",
-        "minima": f"{len(facts['funl'])}; searches that reached the best: {facts['best_hits']}",
+        "minima": str(len(facts["funl"])),
+        "evidence": facts["evidence"],
         "open sides": facts["open_sides"],
         "calls": f"{facts['nfev']:,}",
         "success": f"{facts['success']}. {facts['message']}",

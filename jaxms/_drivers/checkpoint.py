@@ -64,7 +64,7 @@ class Checkpoint:
         arrays |= self.backend.to_stored(points)
         state = {
             "revision": STATE_REVISION,
-            "lanes": [setup.pool.lanes, setup.pool.probe_lanes],
+            "lanes": [setup.pool.lanes, setup.pool.probe_lanes, setup.pool.threads],
             "capacity": setup.capacity,
         }
         header = {
@@ -166,7 +166,8 @@ def _stored_run(
     if tag is None or tag["revision"] != STATE_REVISION:
         return None
     # The lanes were chosen for a device and a JAX release, which may since have changed.
-    pool = dataclasses.replace(setup.pool, lanes=tag["lanes"][0], probe_lanes=tag["lanes"][1])
+    lanes, probe_lanes, threads = tag["lanes"]
+    pool = dataclasses.replace(setup.pool, lanes=lanes, probe_lanes=probe_lanes, threads=threads)
     setup = dataclasses.replace(setup, pool=pool, capacity=tuple(tag["capacity"]))
     new = init_run(setup, method_state)
     stored = {name: array for name, array in arrays.items() if name.startswith("state.")}

@@ -1,66 +1,152 @@
 """The driver under `jit`, `vmap` and `grad`: the whole run as one compiled loop."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jaxms._base.arrays import Array, cast_like
+from jaxms._base.checks import fits_in_memory
+from jaxms._base.mesh import collect, deal, device_count, on_each_device
 from jaxms._base.status import Status
+from jaxms._drivers.batch import Starts, run_batch
 from jaxms._engine.record import Record
 from jaxms._engine.run_plan import run_plan
-from jaxms._engine.state import RoundInfo, RunState, Setup, StopAt, init_run
+from jaxms._engine.sizing import Footprint
+from jaxms._engine.state import RoundInfo, RunState, Setup, init_run
 from jaxms._engine.update import update
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.implicit import with_derivatives
 from jaxms._objective.program import Program
 from jaxms._results.build import flat_result, in_users_terms
-from jaxms._results.covariance import as_fit
+from jaxms._results.covariance import Statistics, as_fit
 from jaxms._results.types import Result
 from jaxms._space.layout import Layout
 
 
-def solve(
-    program: Program,
-    setup: Setup,
-    layout: Layout,
-    log: tuple[bool, ...] | None,
-    inputs: Inputs,
-    method_state: Any,
-    x0: Array,
-    stop_at: StopAt,
-    valid: Array,
-) -> Result:
-    """The result of a whole run, whose `x` and `fun` can be differentiated."""
-    fixed, x0, stop_at = lax.stop_gradient((inputs, x0, stop_at))
-    run = program.compiled(_run, setup)
-    if setup.pool.on_cpu:
-        # In a batch, every search and every run would wait for the slowest, and a CPU pays for
-        # each that waits. So under `vmap` it takes the members one after another.
-        run = jax.custom_batching.sequential_vmap(run)
-    record, status = run(fixed, method_state, x0, stop_at, valid)
+class Shapes(NamedTuple):
+    """All that is fixed about a traced call. Only `vmap` shows whether it is one of a batch."""
+
+    alone: Setup
+    in_a_batch: Setup  # with rounds as narrow as on a CPU, since the other runs fill the lanes
+    footprint: Footprint
+    is_limited: bool  # by max_evals or a target
+    statistics: Statistics | None  # of a fit
+    layout: Layout
+    flags: tuple[tuple[bool, ...] | None, ...]  # log and periodic
+
+
+def solve(program: Program, shapes: Shapes, inputs: Inputs, starts: Starts) -> Result:
+    """The result of a whole run, whose `x` and `fun` can be differentiated.
+
+    `starts` has a method's state for each of the two setups.
+    """
+    fixed, starts = lax.stop_gradient((inputs, starts))
+
+    @custom_vmap
+    def run(inputs: Inputs, starts: Starts) -> tuple[Record, Array]:
+        own = starts._replace(method_state=starts.method_state[0])
+        return program.compiled(_run, shapes.alone)(inputs, own)
+
+    @run.def_vmap
+    def _(count: int, is_batched: Any, *given: Any) -> tuple[Any, Any]:
+        flags = tuple(jax.tree.leaves(is_batched))
+        return _all_batched(program.compiled(_run_members, shapes, count, flags)(given))
+
+    record, status = run(fixed, starts)
+    stop_at, valid = starts.stop_at, starts.valid
     result = flat_result(record, status, stop_at.target, fixed.space)
     x, fun = with_derivatives(program, inputs, result.x, result.fun)
-    if program.squares:
+    if shapes.statistics:
         at_x = program.linearize(result.x, fixed.operands)
-        result = as_fit(result, fixed, at_x, program.output_layout)
+        result = as_fit(result, shapes.statistics, fixed, at_x, program.output_layout)
     result = replace(result, x=jnp.where(valid, x, jnp.nan), fun=fun)
-    flags = None if log is None else np.array(log)
-    return in_users_terms(result, layout, inputs.space.lower, inputs.space.upper, flags)
+    log, periodic = (None if flags is None else np.array(flags) for flags in shapes.flags)
+    space = inputs.space._replace(log=log, box=inputs.space.box._replace(periodic=periodic))
+    return in_users_terms(result, shapes.layout, space)
 
 
-def _run(
-    program: Program,
-    setup: Setup,
-    inputs: Inputs,
-    method_state: Any,
-    x0: Array,
-    stop_at: StopAt,
-    valid: Array,
+def _all_batched(outputs: Any) -> tuple[Any, Any]:
+    return outputs, jax.tree.map(lambda _: True, outputs)
+
+
+def _run_members(
+    program: Program, shapes: Shapes, count: int, flags: tuple[bool, ...], given: Any
 ) -> tuple[Record, Array]:
+    """`flags` tell which leaves of `given` differ between the runs."""
+
+    @custom_vmap
+    def run(given: Any) -> tuple[Record, Array]:
+        return _spread(program, shapes, count, flags, given)
+
+    @run.def_vmap
+    def _(outer_count: int, is_batched: Any, given: Any) -> tuple[Any, Any]:
+        """A batch of batches is one batch."""
+        sizes, pairs = (
+            (outer_count, count),
+            list(zip(jax.tree.leaves(is_batched), flags, strict=True)),
+        )
+
+        def merged(leaf: Array, has: tuple[bool, bool]) -> Array:
+            own = leaf.shape[sum(has) :]
+            leaf = jnp.expand_dims(leaf, [axis for axis in (0, 1) if not has[axis]])
+            return jnp.broadcast_to(leaf, sizes + own).reshape(outer_count * count, *own)
+
+        leaves, structure = jax.tree.flatten(given)
+        leaves = [merged(a, has) if any(has) else a for a, has in zip(leaves, pairs, strict=True)]
+        whole = program.compiled(_run_members, shapes, outer_count * count, tuple(map(any, pairs)))
+        outputs = whole(jax.tree.unflatten(structure, leaves))
+        return _all_batched(jax.tree.map(lambda a: a.reshape(sizes + a.shape[1:]), outputs))
+
+    return run(given)
+
+
+def _spread(
+    program: Program, shapes: Shapes, count: int, flags: tuple[bool, ...], given: Any
+) -> tuple[Record, Array]:
+    """Each device takes its share of the runs, and needs nothing from the others."""
+    mesh, footprint = shapes.alone.pool.mesh, shapes.footprint
+    devices, (leaves, structure) = device_count(mesh), jax.tree.flatten(given)
+    each = -(-count // devices)
+    is_narrow = (
+        count * shapes.in_a_batch.method._sizes().searches >= shapes.alone.method._sizes().searches
+    )
+    setup = shapes.in_a_batch if is_narrow else shapes.alone
+    sizes, solver = setup.method._sizes(), setup.pool.solver
+    slots = footprint.slots(each, setup.bytes())
+    lanes, probe_lanes = footprint.lanes(slots * sizes.searches, slots * sizes.probes)
+    lanes = min(solver.lanes or lanes, slots * sizes.searches)
+    setup = replace(
+        setup, pool=replace(setup.pool, lanes=lanes, probe_lanes=probe_lanes, mesh=None)
+    )
+    record = sum(leaf.nbytes for leaf in jax.tree.leaves(init_run(setup, None).outer.record.best))
+    fits_in_memory(
+        each * (record + 3 * program.jacobian_bytes) + slots * setup.bytes(),
+        f"A batch of {count:,} runs",
+        "Make it smaller, and loop over the parts or use jax.lax.map(..., batch_size=...).",
+    )
+
+    def chosen(tree: Any) -> Any:
+        inputs, starts = tree
+        return inputs, starts._replace(method_state=starts.method_state[is_narrow])
+
+    def run(own: list[Array], shared: list[Array]) -> tuple[Record, Array]:
+        supply = {True: iter(own), False: iter(shared)}
+        given = chosen(jax.tree.unflatten(structure, [next(supply[flag]) for flag in flags]))
+        axes = chosen(jax.tree.unflatten(structure, [0 if flag else None for flag in flags]))
+        return run_batch(program, setup, slots, shapes.is_limited, each, given, axes)
+
+    own = [deal(leaf, devices) for leaf, flag in zip(leaves, flags, strict=True) if flag]
+    shared = [leaf for leaf, flag in zip(leaves, flags, strict=True) if not flag]
+    return jax.tree.map(lambda dealt: collect(dealt, count), on_each_device(mesh, run, own, shared))
+
+
+def _run(program: Program, setup: Setup, inputs: Inputs, starts: Starts) -> tuple[Record, Array]:
+    method_state, x0, stop_at, valid = starts
     no_limit = jnp.array(jnp.iinfo(stop_at.max_evals.dtype).max, stop_at.max_evals.dtype)
 
     def go_on(carry: tuple[RunState, RoundInfo]) -> tuple[RunState, RoundInfo]:

@@ -34,6 +34,7 @@ def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
     if re.search(_DEFAULT_SOLVER, local):
         problem["local"].append("None")
     problem["capacity"].append("None")
+    problem["the loss"] = ["linear 1.0 False"]
     return header | {"problem": problem, "state": None}
 
 

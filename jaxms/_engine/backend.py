@@ -1,6 +1,5 @@
 """A problem as the drivers see it, whether it is compiled or called from the host."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -12,16 +11,14 @@ from jax.sharding import Mesh
 from jaxms._base.arrays import Array
 from jaxms._base.checks import fits_in_memory
 from jaxms._base.mesh import device_count, on_cpu
+from jaxms._engine.sizing import Footprint
 from jaxms._engine.state import PoolConfig, RoundState
-from jaxms._methods.protocol import Hardware
+from jaxms._methods.protocol import Traits
 from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.program import Program
 from jaxms.local._protocol import Solver
 from jaxms.local._searches import Solutions
-
-# The most working memory that a pool's lanes take.
-MOST_BYTES = 2**30
 
 
 class Backend(ABC):
@@ -29,7 +26,7 @@ class Backend(ABC):
 
     kind: str  # checkpoints store this text
     squares: bool
-    hardware: Hardware
+    traits: Traits
     computes_idle_lanes: bool
 
     def __init__(self, inputs: Inputs, solver: Solver, mesh: Mesh | None) -> None:
@@ -40,9 +37,10 @@ class Backend(ABC):
 
     def pool(self, searches: int, probes: int) -> PoolConfig:
         """Lanes for this many searches and probes at a time, by device and by memory."""
+        searches, probes = (-(-count // device_count(self.mesh)) for count in (searches, probes))
         solver, (lanes, probe_lanes) = self.solver, self._lanes(searches, probes)
         if solver.lanes:
-            lanes = min(solver.lanes, -(-searches // device_count(self.mesh)))
+            lanes = min(solver.lanes, searches)
             probe_lanes = min(solver.lanes, probe_lanes)
         fits_in_memory(
             3 * lanes * self.state_bytes,
@@ -52,18 +50,16 @@ class Backend(ABC):
         cpu = on_cpu(self.mesh)
         return PoolConfig(solver, lanes, probe_lanes, self.mesh, cpu, self.computes_idle_lanes)
 
-    def _fitting(self, wanted: int, size: int, room: int, most: int) -> int:
-        """Each device's share of `wanted` lanes of `size` bytes, or the power of 2 that fits."""
-        lanes = 2 ** int(math.log2(np.clip(room / max(size, 1), 1, most)))
-        return max(min(lanes, -(-wanted // device_count(self.mesh))), 1)
+    def direct_pool(self, searches: int, probes: int) -> PoolConfig:
+        """`pool` for a run that Python drives."""
+        return self.pool(searches, probes)
 
     @abstractmethod
     def _lanes(self, searches: int, probes: int) -> tuple[int, int]: ...
 
-    @property
-    @abstractmethod
-    def program(self) -> Program:
-        """The objective for use under a trace."""
+    def traceable(self) -> tuple[Program, Footprint]:
+        """The objective for use under a trace, and what a lane of it takes."""
+        raise TypeError(f"A {self.kind} cannot be traced.")
 
     @abstractmethod
     def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
@@ -80,6 +76,14 @@ class Backend(ABC):
     @abstractmethod
     def search(self, starts: Array) -> tuple[Solutions, int]:
         """A search from each start, in NumPy, and the idle calls."""
+
+    @abstractmethod
+    def search_held(self, starts: Array, held: Array) -> Solutions:
+        """The same, with the variables that each row of `held` marks kept at their start."""
+
+    def linearize_anew(self, x: Array) -> tuple[Linearization, OutputLayout]:
+        """`linearize` at any point."""
+        return self.linearize(x)
 
     @abstractmethod
     def linearize(self, x: Array) -> tuple[Linearization, OutputLayout]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,28 +22,21 @@ from jaxms._base.mesh import (
     replicate,
     to_numpy,
 )
-from jaxms._engine.backend import MOST_BYTES, Backend
+from jaxms._engine.backend import Backend
 from jaxms._engine.pool import Queue, advance, init_pool
 from jaxms._engine.run_plan import deal_jobs, probe_batch, run_plan
+from jaxms._engine.sizing import MOST_BYTES, Footprint
 from jaxms._engine.state import PoolConfig
-from jaxms._methods.protocol import Hardware
+from jaxms._engine.threaded import run_plan_in_threads
+from jaxms._methods.protocol import Traits
 from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.program import Program
 from jaxms.local._protocol import Solver
 from jaxms.local._searches import Jobs, Solutions
 
-# The sizes for a CPU come from timing `local_search`; a GPU's is a guess.
-_CPU_LANES, _GPU_LANES = 32, 4096
-# Lanes are cut so that their working memory fits in a CPU's cache, beyond which more are slower.
-_CACHE_BYTES = 2**21
-# Fusion leaves about one in so many of an evaluation's intermediate arrays in memory.
-_FUSION = 8
-# Below this, the fixed cost of a step exceeds that of a lane. Above it a CPU pays for an idle lane
-# in full, so that many searches queue up for each.
-_CHEAP_BYTES, _QUEUE_A_COSTLY_LANE = 2**13, 4
-# Above this, a CPU's vector units do better along one search's variables than across a few lanes.
-_LONG_STATE_BYTES = 2**16
+# The bytes that an evaluation of about 100 microseconds writes. Threads cost about that a round.
+_WORK_WORTH_A_THREAD, _POOLS_A_CORE = 2**20, 2
 # In one block of starts. Longer blocks take more memory and time; shorter ones leave lanes idle.
 _SEARCHES_A_LANE = 2048
 # A checkpoint knows its objective by the values at so many points, to these tolerances in float32
@@ -54,36 +48,47 @@ class CompiledBackend(Backend):
     kind = "JAX function"
     computes_idle_lanes = True
 
-    def __init__(self, program: Program, inputs: Inputs, solver: Solver, mesh: Mesh | None) -> None:
+    def __init__(
+        self, program: Program, inputs: Inputs, solver: Solver, mesh: Mesh | None, is_rough: bool
+    ) -> None:
         super().__init__(inputs, solver, mesh)
-        self._program, self.squares = program, program.squares
-        self.hardware = Hardware(on_cpu(mesh), device_count(mesh), differenced=False)
+        self.program, self.squares = program, program.squares
+        self.traits = Traits(self.n, self.squares, is_rough, on_cpu(mesh), device_count(mesh))
+        self.footprint = Footprint(program.bytes_per_point, self.state_bytes, self.traits.cpu)
 
-    @property
-    def program(self) -> Program:
-        return self._program
+    def traceable(self) -> tuple[Program, Footprint]:
+        return self.program, self.footprint
 
     def _lanes(self, searches: int, probes: int) -> tuple[int, int]:
-        cpu, work = self.hardware.cpu, self.program.bytes_per_point // _FUSION
-        limits = (_CACHE_BYTES, _CPU_LANES) if cpu else (MOST_BYTES, _GPU_LANES)
-        size = work + 2 * self.state_bytes
-        if cpu and size > _CHEAP_BYTES:
-            searches = -(-searches // _QUEUE_A_COSTLY_LANE)
-        is_long = cpu and self.state_bytes > _LONG_STATE_BYTES
-        lanes = 1 if is_long else self._fitting(searches, size, *limits)
-        return lanes, self._fitting(probes, work, *limits)
+        return self.footprint.lanes(searches, probes)
 
     def cores_for(self, searches: int) -> int:
         """How many pools may share these searches, each on its own core."""
-        # Python code behind a callback may not be safe in threads.
-        if self.mesh is not None or not self.hardware.cpu or self.program.calls_back:
-            return 1
         lanes = self.pool(searches, 1).lanes
         room = MOST_BYTES // (lanes * (self.program.bytes_per_point + 3 * self.state_bytes))
-        return max(min(cores_per_device(), searches // (2 * lanes), room), 1)
+        return max(min(self._free_cores(), searches // (2 * lanes), room), 1)
+
+    def _free_cores(self) -> int:
+        # Python code behind a callback may not be safe in threads.
+        is_free = self.mesh is None and self.traits.cpu and not self.program.calls_back
+        return cores_per_device() if is_free else 1
 
     def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
+        if pool.threads:
+            return functools.partial(run_plan_in_threads, self.program, pool)
         return self.program.compiled(run_plan, pool)
+
+    def direct_pool(self, searches: int, probes: int) -> PoolConfig:
+        cores = min(self._free_cores(), searches)
+        if cores == 1 or self.program.work_per_point < _WORK_WORTH_A_THREAD:
+            return self.pool(searches, probes)
+        # With more pools than cores, a core whose search was short takes another.
+        threads = min(searches, _POOLS_A_CORE * cores)
+        return replace(self.pool(-(-searches // threads), probes), threads=threads)
+
+    def search_held(self, starts: Array, held: Array) -> Solutions:
+        search = self.program.compiled(_search_held, replace(self.pool(1, 1), lanes=1))
+        return to_numpy(search(self.inputs, starts, held))
 
     def scores(self, points: Array) -> Array:
         inputs = replicate(self.inputs, self.mesh)
@@ -144,13 +149,23 @@ def search_from(
 
     def search(jobs: Jobs, inputs: Inputs) -> Queue:
         empty = init_pool(pool.solver, pool.lanes, jobs)
-        return advance(program, pool.solver, inputs, jobs, *empty)[1]
+        return advance(program, pool.solver, pool.on_cpu, inputs, jobs, *empty)[1]
 
     jobs = Jobs.plain(inputs.space.box.clip(starts), count)
     queue = on_each_device(pool.mesh, search, deal_jobs(jobs, device_count(pool.mesh)), inputs)
     ends = replicate(queue.solutions, pool.mesh).map(lambda rows: collect(rows, len(starts)))
     idle = jnp.maximum(queue.steps.sum() * pool.lanes - queue.calls.sum(), 0)
     return replicate((ends, idle), pool.mesh)
+
+
+def _search_held(
+    program: Program, pool: PoolConfig, inputs: Inputs, starts: Array, held: Array
+) -> Solutions:
+    def search(start: Array, held: Array) -> Solutions:
+        space = inputs.space.holding(held, start)
+        return search_from(program, pool, inputs._replace(space=space), start[None], 1)[0][0]
+
+    return jax.vmap(search)(starts, held)
 
 
 def _scores(program: Program, pool: PoolConfig, inputs: Inputs, points: Array) -> Array:

@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxms._base.arrays import Array, own_numerics, take
 from jaxms._base.mesh import to_numpy
-from jaxms._engine.backend import MOST_BYTES, Backend
-from jaxms._engine.pool import Lanes, Queue, ask, init_pool, tell
+from jaxms._engine.backend import Backend
+from jaxms._engine.pool import Lanes, Queue, as_columns, ask, init_pool, tell
 from jaxms._engine.run_plan import screened_jobs
+from jaxms._engine.sizing import MOST_BYTES, fitting
 from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt
-from jaxms._methods.protocol import Hardware, Plan
+from jaxms._methods.protocol import Plan, Traits
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization
 from jaxms._objective.host import HostObjective
 from jaxms._objective.outputs import OutputLayout
-from jaxms._objective.program import Program
 from jaxms.local._protocol import Solver, rounding
 from jaxms.local._searches import Jobs, Solutions
 
@@ -38,15 +38,11 @@ class HostBackend(Backend):
         self.objective, self.squares = objective, objective.squares
         self.kind = "differenced black box" if objective.differenced else "black box"
         # A GPU makes no call of it cheaper.
-        self.hardware = Hardware(cpu=True, devices=1, differenced=objective.differenced)
-
-    @property
-    def program(self) -> Program:
-        raise TypeError("A black box has no program to trace.")
+        self.traits = Traits(self.n, self.squares, objective.differenced, cpu=True, devices=1)
 
     def _lanes(self, searches: int, probes: int) -> tuple[int, int]:
-        lanes = self._fitting(searches, 2 * self.state_bytes, MOST_BYTES, _MOST_LANES)
-        return lanes, self._fitting(probes, 0, MOST_BYTES, _MOST_LANES)
+        lanes = fitting(searches, 2 * self.state_bytes, MOST_BYTES, _MOST_LANES)
+        return lanes, fitting(probes, 0, MOST_BYTES, _MOST_LANES)
 
     def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
         self.objective.deadline = deadline
@@ -73,7 +69,8 @@ class HostBackend(Backend):
             probed.data[done:last] = objective.probe(inputs, plan.probes[done:last]).data
             round = round._replace(probed=probed, n_probed=np.int32(last))
         elif budget > 0:
-            jobs = screened_jobs(plan, round.probed)
+            with np.errstate(invalid="ignore"):
+                jobs = screened_jobs(plan, round.probed)
             lanes, queue, cost = self._step(jobs, *take((lanes, round.queue), 0), budget)
             lanes, queue = take((lanes, queue), None)
             plain = cost.sum() - np.count_nonzero(cost > 1 if objective.differenced else cost)
@@ -97,13 +94,13 @@ class HostBackend(Backend):
         objective, solver, inputs = self.objective, self.solver, self.inputs
         box, point, first = inputs.space.box, ask(lanes, queue, jobs), queue.job_steps == 0
         units = np.where(first[:, None], box.scale_at(point.T), lanes.passes.unit.T)
-        near = _NEAR_THE_END * units >= np.abs(point - lanes.best.x).T
+        near = _NEAR_THE_END * units >= box.gap(box.wrap(point.T), lanes.best.x.T)
         precise = ~first & (near.all(axis=1) | (len(inputs.limits.lower) > 0))
         # With few digits, one-sided differences can stop a search anywhere in a narrow valley.
         precise |= (point.dtype == np.float32) | objective.noise.is_present
         busy = queue.job < jobs.count
         if busy.any() and objective.wants_noise_measured():
-            objective.measure_noise(inputs, point.T[busy.argmax()], budget)
+            objective.measure_noise(inputs, box.wrap(point.T[busy.argmax()]), budget)
             return lanes, queue, np.zeros(len(busy), np.int32)
         paid = np.cumsum(busy * objective.cost(inputs, precise)) <= budget
         moving, cost = np.flatnonzero(busy & paid), np.zeros(len(busy), np.int32)
@@ -112,7 +109,7 @@ class HostBackend(Backend):
         with np.errstate(all="ignore"):
             ceiling = np.where(first, np.inf, solver._ceiling(lanes.solver))[moving]
         found, cost[moving] = objective.evaluate(
-            inputs, point.T[moving], units[moving], precise[moving], ceiling
+            inputs, box.wrap(point.T[moving]), units[moving], precise[moving], ceiling
         )
         # A lane that does not move ignores its evaluation, so it may have another's.
         source = np.minimum(np.searchsorted(moving, np.arange(len(busy))), len(moving) - 1)
@@ -123,7 +120,9 @@ class HostBackend(Backend):
             )
         if not solver._needs_factor:
             evaluation = evaluation._replace(factor=None)
-        told = _tell(solver, lanes, queue, jobs, box, inputs.limits, point, evaluation, cost)
+        told = _tell(
+            solver, lanes, queue, jobs, *as_columns((box, inputs.limits)), point, evaluation, cost
+        )
         lanes, queue = to_numpy(told)
         return lanes, queue, cost
 
@@ -140,13 +139,31 @@ class HostBackend(Backend):
         return self.objective.probe(self.inputs, np.asarray(points)).score
 
     def search(self, starts: Array) -> tuple[Solutions, int]:
-        jobs = Jobs.plain(starts, np.int32(len(starts)))
+        jobs, before = Jobs.plain(starts, np.int32(len(starts))), self.objective.calls
         lanes, queue = init_pool(self.solver, self.pool(len(starts), 1).lanes, jobs)
         while queue.job.min() < jobs.count:
             lanes, queue, _ = self._step(jobs, lanes, queue)
         calls = queue.solutions.calls
-        calls[0] += self.objective.calls - calls.sum()  # those that measured the noise
+        calls[0] += self.objective.calls - before - calls.sum()  # those that measured the noise
         return queue.solutions.replace(calls=calls), 0
+
+    def search_held(self, starts: Array, held: Array) -> Solutions:
+        ends = []
+        for start, own in zip(starts, held, strict=True):
+            inputs = self.inputs._replace(space=self.inputs.space.holding(own, start))
+            ends.append(
+                HostBackend(self.objective, inputs, self.solver).search(start[None])[0].data
+            )
+        return Solutions(np.concatenate(ends))
+
+    def linearize_anew(self, x: Array) -> tuple[Linearization, OutputLayout]:
+        objective, point = self.objective, self.inputs.space.to_search(x)
+        while objective.wants_noise_measured():
+            objective.measure_noise(self.inputs, point, np.inf)
+        objective.memory = {"noise": objective.noise.data}
+        unit, precise = self.inputs.space.box.scale_at(point), np.ones(1, bool)
+        objective.evaluate(self.inputs, point[None], unit[None], precise, np.full(1, np.inf))
+        return self.linearize(x)
 
     def linearize(self, x: Array) -> tuple[Linearization, OutputLayout]:
         at_x = self.objective.linearize(self.inputs)

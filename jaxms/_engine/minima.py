@@ -33,6 +33,7 @@ class Places(Packed):
 class Hits(Packed):
     total: Array = number()
     uniform: Array = number()  # from uniform starts
+    independent: Array = number()  # from starts that owe nothing to another such hit
 
 
 class Minima(NamedTuple):
@@ -47,11 +48,18 @@ class Minima(NamedTuple):
         return cls(Places.empty((count,), dtype, n), Hits.empty((count,), count_dtype()), np.False_)
 
 
-def add_minima(minima: Minima, ends: Solutions, uniform: Array, best: Array, box: Box) -> Minima:
+def add_minima(
+    minima: Minima, ends: Solutions, uniform: Array, independent: Array, best: Array, box: Box
+) -> Minima:
     converged = ends.status == SearchStatus.CONVERGED
     value = jnp.where(converged, ends.score, jnp.inf)
     places = Places.of(value.dtype, x=ends.x, value=value, ftol=ends.ftol)
-    hits = Hits.of(minima.hits.data.dtype, total=converged, uniform=converged & uniform)
+    hits = Hits.of(
+        minima.hits.data.dtype,
+        total=converged,
+        uniform=converged & uniform,
+        independent=converged & independent,
+    )
     size = int(np.clip(_CHUNK_ELEMENTS // minima.places.data.size, 1, _LARGEST_CHUNK))
     if len(places) <= size:
         return _merge(minima, places, hits, best, box)
@@ -78,8 +86,10 @@ def add_minima(minima: Minima, ends: Solutions, uniform: Array, best: Array, box
 
 
 def _matches(a: Places, b: Places, box: Box) -> Array:
-    near = (jnp.abs(a.x - b.x) <= SAME_PLACE * box.scale_at(b.x)).all(axis=-1)
-    return near & (jnp.abs(a.value - b.value) <= value_tolerance(b.value, a.ftol + b.ftol))
+    is_level = jnp.abs(a.value - b.value) <= value_tolerance(b.value, a.ftol + b.ftol)
+    # At a minimum of 0 at 0, values differ by any factor, and places only by rounding.
+    share = jnp.where(is_level, SAME_PLACE, np.finfo(a.data.dtype).eps ** 1.25)[..., None]
+    return (box.gap(a.x, b.x) <= share * box.scale_at(b.x)).all(axis=-1)
 
 
 def _thin_out(places: Places, hits: Hits, box: Box) -> tuple[Places, Hits]:

@@ -5,7 +5,8 @@ stand between the two for a black box. `advance` joins them in a compiled loop.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,15 @@ from jaxms.local._passes import Pass, step_in_passes
 from jaxms.local._protocol import Solver, StepInfo, StepInput, rounding, value_tolerance
 from jaxms.local._searches import Jobs, Solutions
 
+T = TypeVar("T")
+
+# A GPU waits for the host at each test of a `while`, and not in a loop of fixed length. A search
+# takes some tens of steps, so this many between tests waste few.
+_STEPS_A_WAIT = 8
+# After this many steps, a search is outclassed if its later half gained less than one part in so
+# many of what it lags the best minimum by. Tuned on fits, where a fifth crawled to the step limit.
+_PATIENT_STEPS, _PATIENT_STEPS_A_VARIABLE, _CRAWL_MARGIN = 32, 1, 4
+
 
 class Best(NamedTuple):
     """The best point that each lane's search has seen."""
@@ -48,6 +58,7 @@ class Lanes(NamedTuple):
     point: Array  # (n, lanes) to evaluate next
     best: Best
     calls: Array  # (lanes,)
+    milestone: Array  # (lanes,) the best score when the steps were last a power of 2
 
 
 class Queue(NamedTuple):
@@ -71,7 +82,9 @@ class Budget(NamedTuple):
 def init_lanes(solver: Solver, lanes: int, n: int, dtype: np.dtype) -> Lanes:
     empty = Solutions.empty((), dtype, n)
     best = Best(empty.x, empty.value, empty.violation, empty.score)
-    one = Lanes(solver._init(n, dtype), Pass.empty(n, dtype), empty.x, best, np.int32(0))
+    one = Lanes(
+        solver._init(n, dtype), Pass.empty(n, dtype), empty.x, best, np.int32(0), empty.score
+    )
     return jax.tree.map(lambda a: np.broadcast_to(a[..., None], (*a.shape, lanes)), one)
 
 
@@ -105,21 +118,34 @@ def tell(
     cost: Array,
     can_wait: bool = True,
 ) -> tuple[Lanes, Queue]:
-    """Advance each lane that paid a `cost` in calls. The others keep their state if `can_wait`."""
+    """Advance each lane that paid a `cost` in calls. The others keep their state if `can_wait`.
+
+    The box and the limits have a last axis: of 1, or with an entry for each lane.
+    """
     first = queue.job_steps == 0
-    radius, cutoff = (part.at[queue.job].get(mode="clip") for part in (jobs.radius, jobs.cutoff))
+    wishes = jobs.radius, jobs.cutoff, jobs.best
+    radius, cutoff, to_beat = (part.at[queue.job].get(mode="clip") for part in wishes)
     trial = StepInput(point, found, first, radius, cutoff, None, limits)  # type: ignore[arg-type]
     state, passes, info = step_in_passes(solver, lanes.solver, lanes.passes, trial, box)
 
-    score, violation = score_points(found.value, found.constraints.T, limits)
+    by_row = jax.tree.map(jnp.transpose, (found.constraints, limits))
+    score, violation = score_points(found.value, *by_row)
     old = lanes.best
     # Within rounding, the solver's iterate is nearer to the minimum than a lucky trial.
     better = (score < old.score) | (info.accepted & (score <= old.score + rounding(old.score)))
-    best = select(first | better, Best(point, found.value, violation, score), old)
-    status = _final_status(info, best.score, queue.job_steps + 1 >= solver._step_limit(len(point)))
+    best = select(first | better, Best(box.wrap(point), found.value, violation, score), old)
+    steps, gain = queue.job_steps + 1, lanes.milestone - best.score
+    at_milestone = steps & (steps - 1) == 0
+    crawls = at_milestone & (steps >= max(_PATIENT_STEPS, _PATIENT_STEPS_A_VARIABLE * len(point)))
+    crawls &= (_CRAWL_MARGIN * gain < best.score - to_beat) & (best.score == best.value)
+    crawls &= info.status == SearchStatus.UNFINISHED
+    status, ftol = select(crawls, (SearchStatus.OUTCLASSED, gain), (info.status, info.ftol))
+    info = info._replace(status=status, ftol=ftol)
+    milestone = jnp.where(at_milestone, best.score, lanes.milestone)
+    status = _final_status(info, best.score, steps >= solver._step_limit(len(point)))
     status = materialize(status.astype(point.dtype))
     calls = jnp.where(first, 0, lanes.calls) + cost
-    new = cast_like(Lanes(state, passes, info.point, best, calls), lanes)
+    new = cast_like(Lanes(state, passes, info.point, best, calls, milestone), lanes)
     fields = best._replace(x=best.x.T)._asdict()
     solutions = Solutions.of(point.dtype, **fields, ftol=info.ftol, status=status, calls=calls)
     queue = _record(queue, solutions, status != SearchStatus.UNFINISHED, cost)
@@ -143,16 +169,88 @@ def _record(queue: Queue, solutions: Solutions, ended: Array, cost: Array) -> Qu
     """Store each moving lane's best point, and give new jobs to the lanes that have ended."""
     moved = cost > 0
     stored = queue.solutions.put(jnp.where(moved, queue.job, len(queue.solutions)), solutions)
-    ended &= moved
-    job = jnp.where(ended, queue.job.max() + running_total(ended), queue.job)
-    job_steps = jnp.where(ended, 0, queue.job_steps + moved)
-    new = Queue(job, job_steps, stored, queue.calls + cost.sum(), queue.steps + 1)
-    return cast_like(new, queue)
+    new = Queue(
+        queue.job, queue.job_steps + moved, stored, queue.calls + cost.sum(), queue.steps + 1
+    )
+    return cast_like(reassigned(new, ended & moved), queue)
+
+
+def reassigned(queue: Queue, lanes: Array) -> Queue:
+    """With the next jobs in these lanes."""
+    job = jnp.where(lanes, queue.job.max() + running_total(lanes), queue.job)
+    return queue._replace(job=job, job_steps=jnp.where(lanes, 0, queue.job_steps))
+
+
+def as_columns(tree: T) -> T:
+    return jax.tree.map(lambda leaf: leaf[..., None], tree)
+
+
+@jax.named_scope("search_step")
+def step(
+    program: Program,
+    solver: Solver,
+    inputs: Inputs,
+    axes: Any,
+    jobs: Jobs,
+    lanes: Lanes,
+    queue: Queue,
+    moves: Array,
+    can_wait: bool,
+) -> tuple[Lanes, Queue]:
+    """One evaluation in every lane. `axes` is 0 for each input that differs by lane, else None."""
+
+    def evaluate(inputs: Inputs, state: Any, point: Array) -> tuple[Any, ...]:
+        box = inputs.space.box
+        return solver._evaluate(state, point, lambda x: program.evaluate(inputs, box.wrap(x)), box)
+
+    def lanes_last(axis: int | None, leaf: Array) -> Array:
+        return leaf if leaf is None else leaf[:, None] if axis is None else leaf.T
+
+    evaluate = jax.vmap(evaluate, (axes, -1, -1), -1)
+    state, point, found, calls = evaluate(inputs, lanes.solver, ask(lanes, queue, jobs))
+    lanes = lanes._replace(solver=cast_like(state, lanes.solver))
+    box = Box(*map(lanes_last, axes.space.box, inputs.space.box))
+    limits = Limits(*map(lanes_last, axes.limits, inputs.limits))
+    cost = (moves * calls).astype(jnp.int32)
+    return tell(solver, lanes, queue, jobs, box, limits, point, found, cost, can_wait)
+
+
+def repeat(goes_on: Callable[[T], Array], step: Callable[[T], T], carry: T, on_cpu: bool) -> T:
+    """A `while` loop. On a GPU it may take a few more steps, which must then change nothing."""
+    if on_cpu:
+        return lax.while_loop(goes_on, step, carry)
+    # It also copies each array of the carry that a step reads and replaces, with a kernel each.
+    pack, unpack = _stacking(carry)
+    stretch = functools.partial(lax.fori_loop, 0, _STEPS_A_WAIT, lambda _, c: pack(step(unpack(c))))
+    return unpack(lax.while_loop(lambda c: goes_on(unpack(c)), stretch, pack(carry)))
+
+
+def _stacking(model: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Array]], T]]:
+    """To and from a list in which leaves of one shape share an array. Flags join the floats."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, model))
+    floats = next(leaf.dtype for leaf in leaves if leaf.dtype.kind == "f")
+    groups: dict[Any, list[int]] = {}
+    for i, leaf in enumerate(leaves):
+        groups.setdefault((leaf.shape, floats if leaf.dtype == bool else leaf.dtype), []).append(i)
+
+    def pack(tree: T) -> list[Array]:
+        new = jax.tree.leaves(tree)
+        return [jnp.stack([new[i] for i in group], dtype=kind[1]) for kind, group in groups.items()]
+
+    def unpack(stacks: list[Array]) -> T:
+        pairs = zip(stacks, groups.values(), strict=True)
+        rows = {i: stack[row] for stack, group in pairs for row, i in enumerate(group)}
+        return jax.tree.unflatten(
+            structure, [rows[i].astype(a.dtype) for i, a in enumerate(leaves)]
+        )
+
+    return pack, unpack
 
 
 def advance(
     program: Program,
     solver: Solver,
+    on_cpu: bool,
     inputs: Inputs,
     jobs: Jobs,
     lanes: Lanes,
@@ -160,29 +258,21 @@ def advance(
     budget: Budget | None = None,
 ) -> tuple[Lanes, Queue]:
     """Run until the jobs are done, or until the budget is used up."""
-    began, box, evaluate = queue, inputs.space.box, functools.partial(program.evaluate, inputs)
+    began, axes = queue, jax.tree.map(lambda _: None, inputs)
 
-    def goes_on(carry: tuple[Lanes, Queue]) -> Array:
-        lanes, queue = carry
-        busy = queue.job.min() < jobs.count
+    def moves(lanes: Lanes, queue: Queue) -> Array:
+        busy = queue.job < jobs.count
         if budget is None:
             return busy
-        return (
-            busy
-            & (queue.steps - began.steps < budget.steps)
-            & (queue.calls - began.calls < budget.calls)
-            & (lanes.best.score.min() > budget.target)
-        )
+        busy &= running_total(busy) <= budget.calls - (queue.calls - began.calls)
+        return busy & (lanes.best.score.min() > budget.target)
 
-    def step(carry: tuple[Lanes, Queue]) -> tuple[Lanes, Queue]:
-        lanes, queue = carry
-        busy = queue.job < jobs.count
-        if budget is not None:
-            busy &= running_total(busy) <= budget.calls - (queue.calls - began.calls)
-        point = ask(lanes, queue, jobs)
-        state, point, found, calls = solver._evaluate(lanes.solver, point, evaluate, box)
-        lanes = lanes._replace(solver=cast_like(state, lanes.solver))
-        answer = point, found, (busy * calls).astype(jnp.int32)
-        return tell(solver, lanes, queue, jobs, box, inputs.limits, *answer, budget is not None)
+    def goes_on(carry: tuple[Lanes, Queue, Array]) -> Array:
+        in_time = True if budget is None else carry[1].steps - began.steps < budget.steps
+        return carry[2].any() & in_time
 
-    return lax.while_loop(goes_on, step, (lanes, queue))
+    def one_step(carry: tuple[Lanes, Queue, Array]) -> tuple[Lanes, Queue, Array]:
+        lanes, queue = step(program, solver, inputs, axes, jobs, *carry, budget is not None)
+        return lanes, queue, moves(lanes, queue)
+
+    return repeat(goes_on, one_step, (lanes, queue, moves(lanes, queue)), on_cpu)[:2]

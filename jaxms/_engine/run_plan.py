@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxms._base.arrays import Array, namespace
@@ -13,18 +15,23 @@ from jaxms._methods.protocol import Plan
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.program import Program
 from jaxms._space.constraints import Ratings, score_points
+from jaxms.local._protocol import value_tolerance
 from jaxms.local._searches import Jobs
 
 
 def screened_jobs(plan: Plan, probed: Ratings) -> Jobs:
     """The plan's jobs, each starting from the best of its tries if it has any."""
-    if plan.tries.shape[1] == 0:
+    if plan.tries is None:
         return plan.jobs
-    xp = namespace(plan, probed)
-    scores = xp.where(plan.tries >= 0, probed.score[plan.tries], xp.inf)
-    chosen = xp.take_along_axis(plan.tries, scores.argmin(axis=1)[:, None], axis=1)
+    xp, place = namespace(plan, probed), np.arange(len(probed))
+    first, count = plan.tries.first[:, None], plan.tries.count[:, None]
+    # A probe that ties with the best minimum is that minimum again, by some symmetry.
+    best = plan.jobs.best[:, None]
+    is_tied = xp.isfinite(best) & (xp.abs(probed.score - best) <= value_tolerance(best, 0))
+    scores = xp.where((place >= first) & (place < first + count) & ~is_tied, probed.score, xp.inf)
+    chosen = xp.maximum(scores.argmin(axis=1), plan.tries.first)
     return plan.jobs._replace(
-        starts=xp.where(chosen >= 0, plan.probes[chosen[:, 0]], plan.jobs.starts)
+        starts=xp.where(count > 0, xp.take(plan.probes, chosen, 0, mode="clip"), plan.jobs.starts)
     )
 
 
@@ -40,8 +47,8 @@ def probe_batch(program: Program, pool: PoolConfig, inputs: Inputs, points: Arra
 
 
 def deal_jobs(jobs: Jobs, devices: int) -> Jobs:
-    starts, radius, cutoff = (deal(p, devices) for p in (jobs.starts, jobs.radius, jobs.cutoff))
-    return Jobs(starts, radius, cutoff, shares(jobs.count, devices))
+    dealt = jax.tree.map(lambda rows: deal(rows, devices), jobs._replace(count=None))
+    return dealt._replace(count=shares(jobs.count, devices))
 
 
 def _probe(
@@ -72,19 +79,19 @@ def _probe(
     return round._replace(probed=probed, n_probed=done), used
 
 
-def _budgets(
+def budgets(
     pool: PoolConfig, jobs: Jobs, round: RoundState, stop_at: StopAt, steps: Array
 ) -> Budget:
-    left = stop_at.max_evals - round.calls()
-    if pool.mesh is None:
+    xp, left = namespace(round), stop_at.max_evals - round.calls()
+    if pool.mesh is None and not pool.threads:
         return Budget(steps[None], left[None], stop_at.target[None])
-    # Devices do not talk while they work. So they take only as many steps as are sure to be paid
+    # Pools do not talk while they work. So they take only as many steps as are sure to be paid
     # for, and leave the target to the end of the round: where a run stops is then repeatable.
     busy = (round.queue.job < jobs.count[:, None]).sum(axis=1, dtype=left.dtype)
-    steps = jnp.clip(left // jnp.maximum(busy.sum(), 1), 1, steps)
-    calls = left - (jnp.cumsum(busy) - busy)
-    never = jnp.full(len(busy), -jnp.inf, jobs.radius.dtype)
-    return Budget(jnp.full_like(busy, steps), calls, never)
+    steps = xp.clip(left // xp.maximum(busy.sum(), 1), 1, steps)
+    calls = xp.minimum(left - (xp.cumsum(busy) - busy), steps * busy)
+    never = xp.full(len(busy), -jnp.inf, jobs.radius.dtype)
+    return Budget(xp.full_like(busy, steps), calls, never)
 
 
 def run_plan(
@@ -106,9 +113,9 @@ def run_plan(
     jobs = deal_jobs(screened_jobs(plan, round.probed), device_count(mesh))
 
     def search(own: tuple[Any, ...], inputs: Inputs) -> tuple[Lanes, Queue]:
-        return advance(program, pool.solver, inputs, *own)
+        return advance(program, pool.solver, pool.on_cpu, inputs, *own)
 
-    own = jobs, lanes, round.queue, _budgets(pool, jobs, round, stop_at, steps)
+    own = jobs, lanes, round.queue, budgets(pool, jobs, round, stop_at, steps)
     lanes, queue = on_each_device(mesh, search, own, inputs)
     used += (queue.steps - round.queue.steps).max()
     round = round._replace(queue=queue)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxms._base.arrays import Array, count_dtype, namespace
-from jaxms._base.mesh import device_count, for_each_device, replicate, split
+from jaxms._base.mesh import device_count, repeated, replicate, split
 from jaxms._base.packed import Packed, number
 from jaxms._base.status import Status
 from jaxms._engine.pool import Lanes, Queue, init_lanes, init_queue
@@ -20,7 +20,7 @@ from jaxms.local._searches import Solutions
 
 # Raise it when a field of the state changes its meaning but keeps its name and shape. A checkpoint
 # with another number is then rebuilt from its record.
-STATE_REVISION = 2
+STATE_REVISION = 3
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,17 @@ class PoolConfig:
     """All that the code compiled for an objective depends on, besides shapes."""
 
     solver: Solver
-    lanes: int  # on each device
+    lanes: int  # in each pool
     probe_lanes: int
     mesh: Mesh | None
     on_cpu: bool
     computes_idle_lanes: bool  # a black box is not called for them
+    threads: int = 0  # pools that a direct call runs side by side on a CPU, in place of devices
+
+    @property
+    def count(self) -> int:
+        """How many pools there are."""
+        return self.threads or device_count(self.mesh)
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,12 @@ class Setup:
     n: int
     dtype: np.dtype
     capacity: tuple[int, int, int]  # searches, minima, rounds
+
+    def bytes(self) -> int:
+        """Of one run between rounds. Each list counts as often as an update holds copies of it."""
+        sizes, (searches, minima, rounds) = self.method._sizes(), self.capacity
+        rows = 3 * sizes.probes + 8 * sizes.searches + 4 * searches + 2 * minima
+        return (rows * (self.n + 6) + 8 * rounds + sizes.scratch) * self.dtype.itemsize
 
 
 class StopAt(NamedTuple):
@@ -67,7 +79,7 @@ class RoundState(NamedTuple):
 
     probed: Ratings  # (probes,)
     n_probed: Array
-    queue: Queue  # one for each device
+    queue: Queue  # one for each pool
     calls_before: Array
     best_before: Array
     # Only finite differences make these: the best point that is neither a probe nor on a search's
@@ -107,7 +119,7 @@ class OuterState(NamedTuple):
 class RunState(NamedTuple):
     outer: OuterState
     round: RoundState
-    lanes: Lanes  # one set for each device
+    lanes: Lanes  # one set for each pool
 
     def placed(self, mesh: Mesh | None) -> "RunState":
         lanes = split(self.lanes, mesh)
@@ -121,11 +133,11 @@ def shares(count: Array, devices: int) -> Array:
 
 def init_round(setup: Setup, record: Record) -> RoundState:
     sizes, pool, n, dtype = setup.method._sizes(), setup.pool, setup.n, setup.dtype
-    queue = init_queue(pool.lanes, -(-sizes.searches // device_count(pool.mesh)), n, dtype)
+    queue = init_queue(pool.lanes, -(-sizes.searches // pool.count), n, dtype)
     return RoundState(
         probed=Ratings.empty((sizes.probes,), dtype),
         n_probed=np.int32(0),
-        queue=for_each_device(queue, pool.mesh),
+        queue=repeated(queue, pool.count),
         calls_before=record.counts.calls,
         best_before=record.best.score,
         off_path=Solutions.empty((), dtype, n),
@@ -148,4 +160,4 @@ def _empty_run(setup: Setup, counts: np.dtype) -> RunState:
     )
     outer = OuterState(plan, None, record, zero, zero, np.int32(Status.RUNNING))
     lanes = init_lanes(pool.solver, pool.lanes, n, dtype)
-    return RunState(outer, init_round(setup, record), for_each_device(lanes, pool.mesh))
+    return RunState(outer, init_round(setup, record), repeated(lanes, pool.count))

@@ -4,7 +4,7 @@ It never calls the objective, so it is compiled once for all problems of one sha
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxms._engine.run_plan import screened_jobs
 from jaxms._engine.state import OuterState, RoundState, Setup, init_round
 from jaxms._methods.protocol import Outcome, Plan, empty_plan
 from jaxms._space.box import Box
+from jaxms._space.constraints import Ratings
 from jaxms.local._searches import Solutions
 
 _LIGHTER: dict[str, Any] = {
@@ -27,20 +28,50 @@ _LIGHTER: dict[str, Any] = {
 }
 
 
+class Done(NamedTuple):
+    """What has been carried out of a plan."""
+
+    probed: Ratings  # (probes,)
+    ends: Solutions  # (searches,)
+    off_path: Solutions  # () see `RoundState`
+    calls: Array
+    gradients: Array
+    idle: Array
+    complete: Array
+
+
 @functools.partial(jax.jit, static_argnums=0)
 @own_numerics
 def update(
     setup: Setup, box: Box, x0: Array, outer: OuterState, round: RoundState
 ) -> tuple[OuterState, RoundState]:
-    """Close the round. If it is not complete, only the record that comes back is of use."""
-    method, mesh = setup.method, setup.pool.mesh
-    round = replicate(round, mesh)
-    complete = round.is_complete(outer.plan)
-    plan = outer.plan._replace(jobs=screened_jobs(outer.plan, round.probed))
-    ends = round.queue.solutions.map(lambda rows: collect(rows, len(plan.uniform)))
-    record = _record(setup, outer.record, plan, round, ends, complete, box)
+    """Close the round, and begin the next."""
+    pool, mesh, round = setup.pool, setup.pool.mesh, replicate(round, setup.pool.mesh)
+    searching = round.queue.calls.sum()
+    idle = jnp.maximum(round.queue.steps.sum() * pool.lanes - searching, 0)
+    idle += -round.n_probed % (pool.probe_lanes * device_count(mesh))
+    done = Done(
+        probed=round.probed,
+        ends=round.queue.solutions.map(lambda rows: collect(rows, len(outer.plan.uniform))),
+        off_path=round.off_path,
+        calls=round.n_probed + searching,
+        gradients=searching - round.plain_calls,
+        idle=idle * pool.computes_idle_lanes,
+        complete=round.is_complete(outer.plan),
+    )
+    outer = close_round(setup, box, x0, outer, done)
+    return replicate(outer, mesh), cast_like(init_round(setup, outer.record), round).placed(mesh)
 
-    learned = method._update(outer.method, Outcome(plan, round.probed.score, ends), box)
+
+def close_round(setup: Setup, box: Box, x0: Array, outer: OuterState, done: Done) -> OuterState:
+    """If the round is not complete, only the record that comes back is of use."""
+    method, mesh, complete = setup.method, setup.pool.mesh, done.complete
+    plan = outer.plan._replace(jobs=screened_jobs(outer.plan, done.probed))
+    learned, independent = method._update(
+        outer.method, Outcome(plan, done.probed.score, done.ends), box
+    )
+    record = _record(outer.record, plan, done, independent, box)
+
     state, plan, status = method._plan(learned, box, mesh)
     x0_done, x0_planned = outer.x0_done + complete * outer.x0_planned, outer.x0_planned
     if len(x0):
@@ -49,8 +80,7 @@ def update(
         status, x0_planned = jnp.where(waiting, Status.RUNNING, status), given.jobs.count
 
     status = jnp.where(complete, status, Status.RUNNING)
-    outer = cast_like(OuterState(plan, state, record, x0_done, x0_planned, status), outer)
-    return replicate(outer, mesh), cast_like(init_round(setup, record), round).placed(mesh)
+    return cast_like(OuterState(plan, state, record, x0_done, x0_planned, status), outer)
 
 
 @functools.lru_cache(maxsize=64)
@@ -74,31 +104,24 @@ def plan_starts(setup: Setup, starts: Array, done: Array) -> Plan:
     return plan._replace(jobs=plan.jobs._replace(starts=starts, count=count))
 
 
-def _record(
-    setup: Setup,
-    old: Record,
-    plan: Plan,
-    round: RoundState,
-    ends: Solutions,
-    complete: Array,
-    box: Box,
-) -> Record:
-    pool, probes = setup.pool, Solutions.of(setup.dtype, x=plan.probes, **round.probed.fields())
-    parts = old.best[None], ends, probes, round.off_path[None]
+def _record(old: Record, plan: Plan, done: Done, independent: Array, box: Box) -> Record:
+    ends, parts = done.ends, [old.best[None], done.ends, done.off_path[None]]
+    if len(plan.probes):
+        lowest = jnp.argmin(done.probed.score)[None]
+        parts.insert(
+            2, Solutions.of(ends.data.dtype, x=plan.probes[lowest], **done.probed[lowest].fields())
+        )
     candidates = Solutions(jnp.concatenate([part.data for part in parts]))
     best = candidates[jnp.argmin(candidates.score)]
     # With no finite value anywhere, the answer is still a point in the box.
     best = best.replace(x=box.clip(best.x))
 
-    searching = round.queue.calls.sum()
-    idle = jnp.maximum(round.queue.steps.sum() * pool.lanes - searching, 0)
-    idle += -round.n_probed % (pool.probe_lanes * device_count(pool.mesh))
-    is_round = (plan.is_round | ~complete) & (round.calls() > old.counts.calls)
+    is_round = (plan.is_round | ~done.complete) & (done.calls > 0)
     added = Counts.of(
         old.counts.data.dtype,
-        calls=round.n_probed + searching,
-        gradients=searching - round.plain_calls,
-        idle=idle * pool.computes_idle_lanes,
+        calls=done.calls,
+        gradients=done.gradients,
+        idle=done.idle,
         rounds=is_round,
         searches=(ends.calls > 0).sum(),
         uniform_searches=(plan.uniform & (ends.status == SearchStatus.CONVERGED)).sum(),
@@ -106,7 +129,7 @@ def _record(
     record = old._replace(
         best=best,
         searches=add_searches(old.searches, plan.jobs.starts, ends, best.score),
-        minima=add_minima(old.minima, ends, plan.uniform, best.score, box),
+        minima=add_minima(old.minima, ends, plan.uniform, independent, best.score, box),
         counts=Counts(old.counts.data + added.data),
     )
     return add_round(record, is_round)

@@ -26,8 +26,13 @@ def warm_start(
     searches = counts.searches - x0_done  # the user's starts say little about the box
     gain_share = (rounds.index * rounds.gained).max() / jnp.maximum(counts.rounds, 1)
     found = record.searches[jnp.argsort(record.searches.score)].fields()
+    confirmations = record.minima.hits.independent[jnp.argmin(record.minima.places.value)]
     known = Known(
-        Solutions.of(setup.dtype, **found), counts.rounds, searches, searches * gain_share
+        Solutions.of(setup.dtype, **found),
+        counts.rounds,
+        searches,
+        searches * gain_share,
+        confirmations,
     )
     is_unfinished = jnp.isfinite(best.score) & (best.status == SearchStatus.UNFINISHED)
     plan = plan_starts(setup, box.clip(best.x[None]), jnp.where(is_unfinished, 0, 1))

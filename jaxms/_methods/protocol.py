@@ -7,8 +7,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxms._base.arrays import Array
+from jaxms._base.packed import Packed, number
 from jaxms._space.box import Box
 from jaxms.local._searches import INITIAL_RADIUS, Jobs, Solutions
+
+
+class Tries(Packed):
+    """A stretch of the probes, whose best replaces a job's start."""
+
+    first: Array = number()
+    count: Array = number()
 
 
 class Plan(NamedTuple):
@@ -17,7 +25,7 @@ class Plan(NamedTuple):
     probes: Array  # (probes, n)
     n_probes: Array  # ()
     jobs: Jobs
-    tries: Array  # (searches, tries) the probes (or -1) whose best replaces the job's start
+    tries: Tries | None  # (searches,)
     uniform: Array  # (searches,) the job's start is uniform in the box, and it runs to its end
     is_round: Array  # () not so for sampling ahead of the first round, or for x0
 
@@ -27,7 +35,7 @@ class Sizes(NamedTuple):
 
     probes: int
     searches: int
-    tries: int
+    has_tries: bool
     kept_runs: int
     kept_rounds: int
     scratch: int = 0  # numbers that an update needs besides, for the check on memory
@@ -38,8 +46,9 @@ def empty_plan(sizes: Sizes, n: int, dtype: np.dtype) -> Plan:
         return np.broadcast_to(np.array(value, dtype), shape)
 
     count, zero = sizes.searches, np.int32(0)
-    jobs = Jobs(full(0, count, n), full(INITIAL_RADIUS, count), full(np.inf, count), zero)
-    tries = full(-1, count, sizes.tries, dtype=np.int32)
+    never = full(np.inf, count)
+    jobs = Jobs(full(0, count, n), full(INITIAL_RADIUS, count), never, never, zero)
+    tries = Tries.empty((count,), np.int32) if sizes.has_tries else None
     return Plan(full(0, sizes.probes, n), zero, jobs, tries, full(0, count, dtype=bool), np.False_)
 
 
@@ -58,23 +67,26 @@ class Known(NamedTuple):
     rounds: Array
     searches: Array
     last_gain: Array  # the searches up to the last gain
+    confirmations: Array
 
 
-class Hardware(NamedTuple):
-    """What evaluates the objective, as far as a method's sizes depend on it."""
+class Traits(NamedTuple):
+    """What a method may know of the objective and the device, before any call."""
 
+    n: int
+    squares: bool
+    rough: bool  # its gradients may mislead: they are differences, or it has steps
     cpu: bool
     devices: int
-    differenced: bool  # gradients come from finite differences
 
 
 @dataclass(frozen=True)
 class Method:
-    def _resolved(self, hardware: Hardware) -> "Method":
-        """The method with the choices that it leaves to the hardware made."""
+    def _resolved(self, traits: Traits) -> "Method":
+        """The method with the choices that it leaves to the device made."""
         return self
 
-    def _engaged(self, hardware: Hardware, n: int) -> "Method":
+    def _engaged(self, traits: Traits) -> "Method":
         """The method that does the work for this kind of objective."""
         return self
 
@@ -96,7 +108,9 @@ class Method:
         """A state from `_init`, brought up to date with an earlier run."""
         raise NotImplementedError
 
-    def _update(self, state: Any, outcome: Outcome, box: Box) -> Any:
+    def _update(self, state: Any, outcome: Outcome, box: Box) -> tuple[Any, Array]:
+        """The next state, and which searches are evidence: if they reached the best value, their
+        starts owed nothing to another that is counted."""
         raise NotImplementedError
 
     def _plan(self, state: Any, box: Box, mesh: Mesh | None) -> tuple[Any, Plan, Array]:

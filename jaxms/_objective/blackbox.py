@@ -143,7 +143,8 @@ class Caller:
             return np.array([output]), None
         check_output(self.name, output)
         values = flatten(real_parts(jax.tree.map(np.asarray, output)), np.float64)
-        self.output_layout = self.output_layout or OutputLayout.of(output)
+        is_masked = any(map(np.ma.is_masked, jax.tree.leaves(output)))
+        self.output_layout = self.output_layout or OutputLayout.of(output, is_masked)
         if len(values) != self.output_layout.real.size:
             raise ValueError(
                 f"{self.name} returned {len(values)} numbers, and {self.output_layout.real.size} "

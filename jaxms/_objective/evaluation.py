@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._base.arrays import Array, by_precision
 from jaxms._space.box import Space
 from jaxms._space.constraints import Limits
 
@@ -20,9 +20,7 @@ class Inputs(NamedTuple):
 class Evaluation(NamedTuple):
     """Values and derivatives in search coordinates, with the points along the last axis.
 
-    `factor` is for least squares: a matrix F with F'F = [J r]'[J r]. It tells a solver all that
-    the Jacobian and the residuals would, without squaring the condition number, and its size does
-    not depend on the number of residuals.
+    `factor` is for least squares: [J r] itself, or any matrix F with F'F = [J r]'[J r].
     """
 
     value: Array
@@ -48,8 +46,7 @@ def exact_accuracy(dtype: np.dtype) -> float:
 
 
 def compress(residuals: Array, jacobian: Array) -> Array:
-    """The square `factor` of one point."""
-    xp = namespace(residuals, jacobian)
-    stacked = xp.concatenate([jacobian, residuals[:, None]], axis=1)
+    """A square `factor`, so that compiled code does not depend on the number of residuals."""
+    stacked = np.concatenate([jacobian, residuals[:, None]], axis=1)
     missing = max(stacked.shape[1] - len(stacked), 0)
-    return xp.linalg.qr(xp.pad(stacked, ((0, missing), (0, 0))), mode="r")
+    return np.linalg.qr(np.pad(stacked, ((0, missing), (0, 0))), mode="r")

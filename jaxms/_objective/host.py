@@ -13,6 +13,7 @@ from jaxms._base.packed import Packed, number, vector
 from jaxms._objective.blackbox import BlackBox, Caller, is_blackbox
 from jaxms._objective.differences import stencil, step_share
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, compress, exact_accuracy
+from jaxms._objective.losses import Loss
 from jaxms._objective.noise import LINE_POINTS, Noise
 from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.program import Program
@@ -57,10 +58,10 @@ class HostObjective:
         layout: Layout,
         space: Space,
         exact_limits: Space,
-        squares: bool,
+        loss: Loss | None,
     ) -> None:
-        self.squares, self._exact = squares, exact_limits
-        names = ["residuals" if squares else "fun"]
+        self.squares, self.loss, self._exact = loss is not None, loss or Loss(), exact_limits
+        names = ["residuals" if self.squares else "fun"]
         names += [f"constraints[{i}]" for i in range(len(constraints))]
         self._callers = [
             Caller(name, _as_blackbox(f, args, layout, space), args, layout, name == "fun")
@@ -104,6 +105,7 @@ class HostObjective:
         own, constraints = self._split(outputs)
         dtype = inputs.space.lower.dtype
         with np.errstate(all="ignore"):
+            own = self.loss.applied(own)
             value = np.asarray(own @ own if self.squares else own[0], dtype)
             score, violation = score_points(value, constraints.astype(dtype), inputs.limits)
         return Ratings(np.array([value, violation, score], dtype))
@@ -198,6 +200,7 @@ class HostObjective:
         noise = self.noise.in_value(value, len(own), self.squares) if np.isfinite(value) else 0
         if not self.squares:
             return Evaluation(value, slopes[0], None, constraints, normals, noise)
+        own, slopes = self.loss.applied(own), slopes * self.loss.slopes(own)[:, None]
         gradient = 2 * own @ slopes
         factor = compress(np.nan_to_num(own), np.where(np.isfinite(gradient), slopes, 0))
         return Evaluation(value, gradient, factor, constraints, normals, noise)
@@ -229,7 +232,7 @@ def _as_blackbox(
         return BlackBox(function, None, None)
     dtype = space.lower.dtype
     try:
-        program, operands, _ = trace(function, (), args, layout, dtype, squares=True, factor=True)
+        program, operands, *_ = trace(function, (), args, layout, dtype, loss=Loss(), factor=True)
     except TypeError:
         return BlackBox(function, None, None)
 

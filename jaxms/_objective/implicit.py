@@ -25,6 +25,10 @@ def with_derivatives(
     """A minimum's place and value, as functions of the operands, the box and the limits."""
     space = inputs.space
     box, width = (space.lower, space.upper), jax.lax.stop_gradient(space).scale_at(x)
+    if space.box.periodic is not None:
+        walls = zip(space.box.walls(), box, strict=True)
+        lower, upper = (jnp.where(jnp.isinf(wall), wall, side) for wall, side in walls)
+        box = lower, upper
     return _differentiable(program, x, value, inputs.operands, box, inputs.limits, width)
 
 

@@ -16,13 +16,18 @@ class OutputLayout:
 
     real: Layout
     is_complex: tuple[bool, ...]
+    is_masked: bool = False  # some rows are 0 because a masked array hides them
 
     @classmethod
-    def of(cls, output: Any) -> "OutputLayout":
+    def of(cls, output: Any, is_masked: bool = False) -> "OutputLayout":
         leaves, structure = jax.tree.flatten(output)
         is_complex = tuple(_kind(leaf) == "c" for leaf in leaves)
         pairs = zip(leaves, is_complex, strict=True)
-        return cls(Layout(structure, tuple(np.shape(a) + (2,) * c for a, c in pairs)), is_complex)
+        return cls(
+            Layout(structure, tuple(np.shape(a) + (2,) * c for a, c in pairs)),
+            is_complex,
+            is_masked,
+        )
 
     def unflatten(self, flat: Array) -> Any:
         pairs = zip(jax.tree.leaves(self.real.unflatten(flat)), self.is_complex, strict=True)

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxms._base.arrays import Array, own_numerics
-from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, compress, exact_accuracy
+from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, exact_accuracy
+from jaxms._objective.losses import Loss
 from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.rewrite import for_forward_mode, inner_jaxprs, with_waves_stored
 from jaxms._space.layout import flatten
 
 # What JAX raises for a direction of differentiation that some operation lacks.
 _MODE_ERRORS = (ValueError, TypeError, NotImplementedError)
+_USUAL_TRIPS = 100  # a guess, for a loop whose length depends on the data
 
 
 class Program:
@@ -26,6 +28,7 @@ class Program:
     Args:
         call: `call(x, operands)` gives the objective's real leaves, then each constraint's values.
         kinds: the shapes and dtypes of x and the operands.
+        loss: of a fit, whose scale is the last float of the last operand. None for one value.
         factor: the solver wants a Jacobian's factor, not just a gradient.
     """
 
@@ -35,15 +38,20 @@ class Program:
         kinds: tuple[Any, list[Any]],
         output_layout: OutputLayout,
         constraint_shapes: list[tuple[int, ...]],
-        squares: bool,
+        loss: str | None,
         factor: bool,
     ) -> None:
         self.output_layout, self.constraint_shapes = output_layout, constraint_shapes
-        self.squares, self._call, self._wants_factor = squares, call, factor
+        self.squares, self._loss = loss is not None, loss
+        self._call, self._wants_factor = call, factor
         self._compiled: dict[Any, Any] = {}
         self.derivative = self._trace_derivative(*kinds)
         self._derivative = with_waves_stored(self.derivative)
         self.bytes_per_point = _bytes_per_point(self.derivative.jaxpr)
+        self.jacobian_bytes = (
+            self.squares * output_layout.real.size * kinds[0].size * kinds[0].dtype.itemsize
+        )
+        self.work_per_point = _work(self.derivative.jaxpr)
         self.calls_back = _calls_back(self.derivative.jaxpr)
 
     def compiled(self, function: Callable[..., Any], *static: Any) -> Any:
@@ -60,13 +68,20 @@ class Program:
 
     def outputs(self, x: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
         """The objective's flat output, and all the constraints' values, at one point."""
-        leaves, count = self._call(x, operands), len(self.output_layout.is_complex)
+        with _users_precision():
+            leaves, count = self._call(x, operands), len(self.output_layout.is_complex)
         output, constraints = (flatten(p, x.dtype) for p in (leaves[:count], leaves[count:]))
         return jnp.asarray(output), jnp.asarray(constraints)
 
+    def _weighed(self, x: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
+        output, constraints = self.outputs(x, operands)
+        if self._loss is not None:
+            output = Loss(self._loss, operands[-1][-1].astype(x.dtype)).applied(output)
+        return output, constraints
+
     def value(self, x: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
         """The value to minimise and the constraints' values, at one point."""
-        output, constraints = self.outputs(x, operands)
+        output, constraints = self._weighed(x, operands)
         return jnp.sum(output**2) if self.squares else output[0], constraints
 
     def values(self, inputs: Inputs, points: Array) -> tuple[Array, Array]:
@@ -77,15 +92,15 @@ class Program:
         """Values and derivatives at one point, in search coordinates."""
         space, traced = inputs.space, self._derivative
         x = space.to_user(point)
-        output, derivative, constraints, normals = jax.core.eval_jaxpr(
-            traced.jaxpr, traced.consts, x, *inputs.operands
-        )
+        with _users_precision():
+            output, derivative, constraints, normals = jax.core.eval_jaxpr(
+                traced.jaxpr, traced.consts, x, *inputs.operands
+            )
         derivative, normals = derivative * space.stretch(x), normals * space.stretch(x)
         if not self._wants_factor:
             return Evaluation(output, derivative, None, constraints, normals)
         gradient = 2 * jnp.sum(output[:, None] * derivative, axis=0)
-        # An infinite slope, as of sqrt on its bound, must not spoil the other columns.
-        factor = compress(output, jnp.where(jnp.isfinite(gradient), derivative, 0))
+        factor = jnp.concatenate([derivative, output[:, None]], axis=1)
         return Evaluation(jnp.sum(output**2), gradient, factor, constraints, normals)
 
     def linearize(self, x: Array, operands: Sequence[Array]) -> Linearization:
@@ -97,7 +112,7 @@ class Program:
 
     def _trace_derivative(self, x: Any, operands: list[Any]) -> Any:
         def derivative(mode: Callable[..., Any], x: Array, operands: list[Array]) -> list[Array]:
-            objective = self.outputs if self._wants_factor else self.value
+            objective = self._weighed if self._wants_factor else self.value
             slope, output = mode(lambda x: (objective(x, operands)[0],) * 2, has_aux=True)(x)
             if not self.constraint_shapes:
                 return [output, slope, jnp.zeros(0, x.dtype), jnp.zeros((0, len(x)), x.dtype)]
@@ -107,6 +122,11 @@ class Program:
         modes = (forward, jax.jacrev) if self._wants_factor else (_reverse, forward)
         trace = jax.make_jaxpr(derivative, static_argnums=0)
         return first_that_works(modes, lambda mode: trace(mode, x, operands))
+
+
+def _users_precision() -> Any:
+    """The trace has the precision that the user asked for. Ours must not fill in where none was."""
+    return jax.default_matmul_precision(None)
 
 
 def first_that_works(modes: Sequence[Any], differentiate: Callable[[Any], Any]) -> Any:
@@ -151,10 +171,25 @@ def _bytes_per_point(jaxpr: Any) -> int:
     return total
 
 
-def _bytes_made(equation: Any) -> int:
+def _output_bytes(equation: Any) -> int:
     kinds = [variable.aval for variable in equation.outvars if hasattr(variable.aval, "shape")]
-    total = sum(math.prod(kind.shape) * kind.dtype.itemsize for kind in kinds)
-    return total + sum(_bytes_made(e) for inner in inner_jaxprs(equation) for e in inner.eqns)
+    return sum(math.prod(kind.shape) * kind.dtype.itemsize for kind in kinds)
+
+
+def _bytes_made(equation: Any) -> int:
+    inner = (e for jaxpr in inner_jaxprs(equation) for e in jaxpr.eqns)
+    return _output_bytes(equation) + sum(map(_bytes_made, inner))
+
+
+def _work(jaxpr: Any) -> int:
+    """The bytes that one evaluation writes, with loops counted as often as they run."""
+    total = 0
+    for equation in jaxpr.eqns:
+        times = (
+            _USUAL_TRIPS if equation.primitive.name == "while" else equation.params.get("length", 1)
+        )
+        total += _output_bytes(equation) + times * sum(map(_work, inner_jaxprs(equation)))
+    return total
 
 
 def _calls_back(jaxpr: Any) -> bool:

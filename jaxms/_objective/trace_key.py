@@ -10,6 +10,7 @@ import types
 import weakref
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Literal, Var, primitives
 
@@ -75,11 +76,9 @@ class TraceKey:
 def _constant(value: Any) -> Any:
     if is_traced(value):
         return ByIdentity(value)
-    return (
-        value_key(value)
-        if np.ndim(value) or hasattr(value, "sharding")
-        else repr(np.asarray(value).item())
-    )
+    if isinstance(value, jax.Array):  # it may be a key, which NumPy cannot hold
+        return value_key(value)
+    return value_key(np.asarray(value)) if np.ndim(value) else repr(np.asarray(value).item())
 
 
 def _object_key(item: Any, depth: int) -> Any:

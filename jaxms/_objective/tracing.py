@@ -14,8 +14,10 @@ from jaxms._base.arrays import Array
 from jaxms._base.checks import is_pandas
 from jaxms._objective import tables
 from jaxms._objective.indexing import check_indices
+from jaxms._objective.losses import Loss
 from jaxms._objective.outputs import OutputLayout, check_output, real_parts
 from jaxms._objective.program import Program
+from jaxms._objective.roughness import is_rough
 from jaxms._objective.trace_key import TraceKey, with_data_as_inputs
 from jaxms._space.layout import Layout, flatten
 
@@ -36,6 +38,7 @@ class Traced(NamedTuple):
     program: Program
     operands: list[Array]
     data: list[Any]  # the arrays among them as they were given
+    is_rough: bool
 
 
 def ways_to_pass(fun: Callable[..., Any], args: Any) -> list[tuple[Any, ...]]:
@@ -63,12 +66,15 @@ def trace(
     layout: Layout,
     dtype: np.dtype,
     *,
-    squares: bool,
+    loss: Loss | None,
     factor: bool,
 ) -> Traced:
-    """A pandas object is passed as an array, which is traced, or else as a table."""
+    """A pandas object is passed as an array, which is traced, or else as a table.
+
+    `loss` is None unless `fun` gives residuals.
+    """
     leaves, structure = jax.tree.flatten((fun, list(constraints), args))
-    traced = functools.partial(_trace, structure, layout, dtype, squares, factor)
+    traced = functools.partial(_trace, structure, layout, dtype, loss, factor)
     try:
         return traced([tables.to_array(leaf) if is_pandas(leaf) else leaf for leaf in leaves])
     except MISREADINGS:
@@ -89,11 +95,16 @@ def _is_data(leaf: Any) -> bool:
 
 
 def _trace(
-    structure: Any, layout: Layout, dtype: np.dtype, squares: bool, factor: bool, leaves: list[Any]
+    structure: Any,
+    layout: Layout,
+    dtype: np.dtype,
+    loss: Loss | None,
+    factor: bool,
+    leaves: list[Any],
 ) -> Traced:
-    data = [leaf for leaf in leaves if _is_data(leaf)]
+    data, squares = [leaf for leaf in leaves if _is_data(leaf)], loss is not None
     arrays, masks = [_as_operand(array) for array in data], _masks(data, squares)
-    layouts = []
+    layouts, kind = [], loss.name if loss else None
 
     def call(x: Array, arrays: list[Array], masks: dict[int, Array]) -> list[Array]:
         def supplied(arrays: list[Array]) -> Any:
@@ -110,7 +121,7 @@ def _trace(
             ]
             fun, _, holed_args = supplied(holed)
             output = _without_masked_rows(output, fun(layout.unflatten(x), *holed_args))
-        layouts.append(OutputLayout.of(output))
+        layouts.append(OutputLayout.of(output, bool(masks)))
         return real_parts(output) + _constraint_values(constraints, layout, x, args)
 
     x = jax.ShapeDtypeStruct((layout.size,), dtype)
@@ -125,16 +136,19 @@ def _trace(
         ) from error
     jaxpr, closed_over, floats = with_data_as_inputs(closed)
     operands = [*closed_over, *arrays, *masks.values()]
-    operands.append(np.array(floats, jax.dtypes.canonicalize_dtype(float)))
+    operands.append(
+        np.array(floats + ([loss.scale] if loss else []), jax.dtypes.canonicalize_dtype(float))
+    )
 
     def build() -> Program:
         check_indices(jaxpr, operands[:-1], layout.shapes)
         call = functools.partial(_evaluate, jaxpr, tuple(number.dtype for number in floats))
         shapes = [atom.aval.shape for atom in jaxpr.outvars[len(layouts[0].is_complex) :]]
-        return Program(call, (x, list(map(_kind, operands))), layouts[0], shapes, squares, factor)
+        return Program(call, (x, list(map(_kind, operands))), layouts[0], shapes, kind, factor)
 
-    options = layouts[0], squares, factor, operands[-1].dtype
-    return Traced(_known_program(TraceKey(jaxpr), options, build), operands, closed_over + data)
+    options = layouts[0], kind, factor, operands[-1].dtype
+    program = _known_program(TraceKey(jaxpr), options, build)
+    return Traced(program, operands, closed_over + data, is_rough(closed.jaxpr))
 
 
 def _known_program(key: TraceKey, options: Any, build: Callable[[], Program]) -> Program:

@@ -10,7 +10,7 @@ from jaxms._base.arrays import Array, namespace
 from jaxms._base.status import Status
 from jaxms._engine.backend import Backend
 from jaxms._engine.record import Record
-from jaxms._results.covariance import as_fit
+from jaxms._results.covariance import Statistics, as_fit
 from jaxms._results.types import History, Result, Runs
 from jaxms._space.bounds import Bounds
 from jaxms._space.box import Space, horizon
@@ -21,15 +21,20 @@ from jaxms.local._searches import Solutions
 
 
 def direct_result(
-    backend: Backend, layout: Layout, target: Array, record: Record, status: Status
+    backend: Backend,
+    layout: Layout,
+    statistics: Statistics | None,
+    target: Array,
+    record: Record,
+    status: Status,
 ) -> Result:
     """The result of a direct call, from its record in NumPy."""
     inputs, space = backend.inputs, backend.inputs.space
     with np.errstate(all="ignore"):
         result = flat_result(record, np.int32(status), target, space)
-        if backend.squares and result.nfev > 0:
-            result = as_fit(result, inputs, *backend.linearize(result.x))
-    return with_plain_scalars(in_users_terms(result, layout, space.lower, space.upper, space.log))
+        if statistics and result.nfev > 0:
+            result = as_fit(result, statistics, inputs, *backend.linearize(result.x))
+    return with_plain_scalars(in_users_terms(result, layout, space))
 
 
 def build_runs(starts: Array, ends: Solutions, count: Array, idle: Array, space: Space) -> Runs:
@@ -88,6 +93,7 @@ def flat_result(record: Record, status: Array, target: Array, space: Space) -> R
         history=history,
         constr_violation=best.violation,
         best_hits=xp.where(is_best, hits.total, 0).sum(),
+        confirmations=xp.where(is_best, hits.independent, 0).sum(),
         unseen=unseen.astype(best.value.dtype),
         n_uniform=n_uniform,
         n_idle=counts.idle,
@@ -121,21 +127,24 @@ def map_points(result: Result, change: Any) -> Result:
     return replace(result, runs=runs, **changed)
 
 
-def in_users_terms(result: Result, layout: Layout, lower: Array, upper: Array, log: Any) -> Result:
-    """A flat result in the structure of the bounds."""
-    bounds = users_bounds(layout, lower, upper, log)
-    return replace(map_points(result, layout.unflatten), bounds=bounds)
+def in_users_terms(result: Result, layout: Layout, space: Space) -> Result:
+    """A flat result in the structure of the bounds. The space's flags must not be traced."""
+    return replace(map_points(result, layout.unflatten), bounds=_users_bounds(layout, space))
 
 
-def users_bounds(layout: Layout, lower: Array, upper: Array, log: Any) -> Bounds:
-    flags = False if log is None else layout.unflatten(log)
-    return Bounds(layout.unflatten(lower), layout.unflatten(upper), flags)
+def _users_bounds(layout: Layout, space: Space) -> Bounds:
+    log, periodic = (
+        False if f is None else layout.unflatten(f) for f in (space.log, space.box.periodic)
+    )
+    return Bounds(
+        layout.unflatten(space.lower), layout.unflatten(space.upper), log, periodic=periodic
+    )
 
 
 def restructured(stored: Result, layout: Layout, space: Space) -> Result:
     """A result from a file, in the user's own classes again."""
     result = map_points(stored, lambda tree: layout.structure.unflatten(jax.tree.leaves(tree)))
-    return replace(result, bounds=users_bounds(layout, space.lower, space.upper, space.log))
+    return replace(result, bounds=_users_bounds(layout, space))
 
 
 def with_plain_scalars(result: Result) -> Result:

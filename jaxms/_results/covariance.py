@@ -1,29 +1,101 @@
 """The uncertainty of a least-squares fit."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxms._base.arrays import Array, by_precision, namespace
 from jaxms._objective.evaluation import Inputs, Linearization
+from jaxms._objective.losses import Loss
 from jaxms._objective.outputs import OutputLayout
 from jaxms._results.types import Result
 
+# Pairs are for float32 and float64. A variable is identifiable if less than this share of it lies
+# in directions that the residuals do not see, and constraints are parallel to within this.
+_UNSEEN_SHARE, _PARALLEL = (1e-4, 1e-8), (1e-5, 1e-10)
+# Quantiles of a standard normal, over which a loss is averaged.
+_NORMAL = 1000
 
-def as_fit(result: Result, inputs: Inputs, at_x: Linearization, outputs: OutputLayout) -> Result:
+
+class Statistics(NamedTuple):
+    """What the user has said about the noise."""
+
+    loss: Loss = Loss()
+    absolute_sigma: bool = False
+
+    def __str__(self) -> str:
+        """Checkpoints store this text."""
+        return f"{self.loss.name} {self.loss.scale} {self.absolute_sigma}"
+
+
+def as_fit(
+    result: Result,
+    statistics: Statistics,
+    inputs: Inputs,
+    at_x: Linearization,
+    outputs: OutputLayout,
+) -> Result:
     """A flat result with its residuals, laid out as `outputs`, and its uncertainty."""
-    residuals = outputs.unflatten(at_x.residuals)
-    return replace(_with_uncertainty(result, at_x, inputs), residuals=residuals)
+    unit_cov, at_bound, identifiable, rank = _unit_covariance(result, at_x, inputs)
+    xp, rows = namespace(unit_cov), _rows(at_x, outputs)
+    cov = unit_cov * noise_variance(statistics, at_x.residuals, rows, rank)[0]
+    return replace(
+        result,
+        residuals=outputs.unflatten(at_x.residuals),
+        stderr=xp.sqrt(xp.diag(cov)),
+        cov=cov,
+        at_bound=at_bound,
+        identifiable=identifiable,
+        dof=rows - rank,
+        loss=statistics.loss.name,
+        f_scale=xp.asarray(statistics.loss.scale, cov.dtype),
+        absolute_sigma=xp.asarray(statistics.absolute_sigma),
+    )
 
 
-def _with_uncertainty(result: Result, at_x: Linearization, inputs: Inputs) -> Result:
-    """cov = s^2 (J'J)^-1, where s^2 is the sum of squares per degree of freedom.
+def noise_variance(
+    statistics: Statistics, residuals: Array, rows: Array, rank: Array
+) -> tuple[Array, Array]:
+    """What multiplies (J'J)^-1, and the mean curvature of the loss, which is 1 for plain squares.
+
+    It is the sum of squares per degree of freedom, or 1 with `absolute_sigma`. For a robust loss it
+    is Huber's sandwich: the mean squared influence over the squared mean curvature.
+    """
+    xp, dtype, loss = namespace(residuals, rows, rank), residuals.dtype, statistics.loss
+    if statistics.absolute_sigma:
+        normal = ndtri((np.arange(_NORMAL) + 0.5) / _NORMAL)
+        pull, bend = loss.influence(normal / normal.std())
+        return np.asarray(np.mean(pull**2) / bend.mean() ** 2, dtype), np.asarray(
+            bend.mean(), dtype
+        )
+    rows, rank = (xp.asarray(count, dtype) for count in (rows, rank))
+    (pull, bend), blank = loss.influence(residuals), len(residuals) - rows
+    mean = (bend.sum() - blank) / rows
+    # Huber's correction for few data.
+    correction = 1 + rank / rows * (((bend**2).sum() - blank) / rows / mean**2 - 1)
+    variance = correction**2 * (pull**2).sum() / (rows - rank) / mean**2
+    return xp.where((rows > rank) & (mean > 0), variance, np.nan).astype(dtype), mean
+
+
+def _rows(at_x: Linearization, outputs: OutputLayout) -> Array:
+    """The rows that count. Those that are 0 whatever x is have been masked, perhaps by hand.
+
+    A single one is rather a curve that is pinned at its origin, which SciPy counts.
+    """
+    blank = ((at_x.residuals == 0) & (at_x.jacobian == 0).all(axis=1)).sum()
+    return len(at_x.residuals) - blank * (outputs.is_masked | (blank > 1))
+
+
+def _unit_covariance(result: Result, at_x: Linearization, inputs: Inputs) -> tuple[Array, ...]:
+    """(J'J)^-1; which variables are on a bound, and which identifiable; and the rank of J.
 
     Only directions that no bound or active constraint holds count. A variable gets NaN if it is on
     a bound, or if it moves along a direction that leaves the residuals unchanged.
     """
     xp, x, dtype = namespace(result, at_x, inputs), result.x, result.x.dtype
-    at_bound = (x <= inputs.space.lower) | (x >= inputs.space.upper)
+    at_bound = inputs.space.holds(x)
     jacobian = xp.where(at_bound, 0, at_x.jacobian)
     known = xp.isfinite(jacobian).all() & xp.isfinite(result.fun)
     jacobian = xp.where(known, jacobian, 0)
@@ -47,16 +119,11 @@ def _with_uncertainty(result: Result, at_x: Linearization, inputs: Inputs) -> Re
     seen = singular > at_x.accuracy * xp.maximum(singular[0], 1)
     spread = xp.where(seen[:, None], right / xp.where(seen, singular, 1)[:, None], 0) / size
     unseen_share = xp.diag(allowed) - xp.where(seen[:, None], right**2, 0).sum(axis=0)
-    identifiable = (unseen_share < by_precision(dtype, 1e-4, 1e-8)) & known
+    identifiable = (unseen_share < by_precision(dtype, *_UNSEEN_SHARE)) & known
 
-    # A row that is 0 whatever x is has been masked, and says nothing of the noise.
-    rows = ((at_x.residuals != 0) | (at_x.jacobian != 0).any(axis=1)).sum()
-    freedom = (rows - seen.sum()).astype(dtype)
-    variance = xp.where(freedom > 0, result.fun / xp.maximum(freedom, 1), np.nan)
     reported = identifiable & ~at_bound
-    cov = xp.where(reported[:, None] & reported, variance * (spread.T @ spread), np.nan)
-    stderr = xp.sqrt(xp.diag(cov))
-    return replace(result, stderr=stderr, cov=cov, at_bound=at_bound, identifiable=identifiable)
+    unit_cov = xp.where(reported[:, None] & reported, spread.T @ spread, np.nan)
+    return unit_cov, at_bound, identifiable, seen.sum()
 
 
 def _projection_onto(rows: Array) -> Array:
@@ -65,5 +132,5 @@ def _projection_onto(rows: Array) -> Array:
     _, singular, right = xp.linalg.svd(
         rows / xp.where(lengths > 0, lengths, 1), full_matrices=False
     )
-    basis = xp.where(singular[:, None] > by_precision(rows.dtype, 1e-5, 1e-10), right, 0)
+    basis = xp.where(singular[:, None] > by_precision(rows.dtype, *_PARALLEL), right, 0)
     return basis.T @ basis

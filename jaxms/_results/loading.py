@@ -20,10 +20,18 @@ def decode(structures: dict[str, Any], arrays: dict[str, np.ndarray]) -> Result:
         count = sum(key.startswith(f"{name}/") for key in arrays)
         names = [name] if structure == 0 else [f"{name}/{i}" for i in range(count)]
         flat[name] = archive.decode_tree(structure, [arrays[key] for key in names])
-    for name, kind in _PARTS.items():
+    for name, kind in _PARTS.items():  # a field that a later release added keeps its default
         flat[name] = kind(
-            **{field.name: flat.pop(f"{name}.{field.name}") for field in fields(kind)}
+            **{
+                field.name: flat.pop(f"{name}.{field.name}")
+                for field in fields(kind)
+                if f"{name}.{field.name}" in flat
+            }
         )
+    if flat.get("loss") is not None:
+        flat["loss"] = str(flat["loss"])
+    if flat.get("labels") is not None:
+        flat["labels"] = tuple(map(str, flat["labels"]))
     return with_plain_scalars(Result(**flat))
 
 

@@ -1,7 +1,7 @@
 """The results that users hold. All are pytrees, so they pass through `jit` and `vmap`."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxms._base.arrays import Array
 from jaxms._base.status import MESSAGES, SearchStatus, Status
-from jaxms._results import display, saving
+from jaxms._results import display, saving, summary
 from jaxms._space.bounds import Bounds
 
 
@@ -92,12 +92,17 @@ class Result:
         history: the best value and the calls by round.
         constr_violation: the most by which `x` misses a constraint.
         best_hits: how many searches converged to the best value.
+        confirmations: those of them whose starts owe nothing to another such search: the measure
+            of how far to trust the result. None in a file of format version 1.
         unseen: a cautious estimate of the share of the box that leads to minima not yet seen, from
             the `n_uniform` converged searches whose starts were uniform. NaN if there were none.
         n_idle: evaluations in lanes that had nothing to do. They are not in `nfev`.
         overflow: some list was full, and its worst entries were dropped.
         bounds: the box that was searched.
         residuals, stderr, cov, at_bound, identifiable: from `least_squares`, and otherwise None.
+        dof: of a fit, the residuals less the parameters that they determine.
+        loss, f_scale, absolute_sigma: of a fit, as they were given.
+        labels: the variables' names where `x` is a plain vector that has some, and otherwise None.
     """
 
     x: Any
@@ -125,6 +130,12 @@ class Result:
     cov: Array | None = None
     at_bound: Any = None
     identifiable: Any = None
+    confirmations: Array | None = None
+    dof: Array | None = None
+    f_scale: Array | None = None
+    absolute_sigma: Array | None = None
+    loss: str | None = field(default=None, metadata={"static": True})
+    labels: tuple[str, ...] | None = field(default=None, metadata={"static": True})
 
     @property
     def message(self) -> Any:
@@ -135,11 +146,11 @@ class Result:
     @property
     def names(self) -> list[str]:
         """The variables' names, in the order of the rows of `cov`."""
-        return list(display.columns(self.x, np.ndim(self.fun)))
+        return list(self.labels or display.columns(self.x, np.ndim(self.fun)))
 
     def keys(self) -> list[str]:
         """The names that `result[name]` takes, as in SciPy."""
-        return [*(field.name for field in fields(self)), "message", "names"]
+        return [*(part.name for part in fields(self)), "message", "names"]
 
     def get(self, name: str, default: Any = None) -> Any:
         return getattr(self, name) if name in self else default
@@ -166,7 +177,7 @@ class Result:
         saving.save(self, path)
 
     def __repr__(self) -> str:
-        return display.result_text(self)
+        return summary.result_text(self)
 
     def _repr_html_(self) -> str | None:
-        return display.result_html(self)
+        return summary.result_html(self)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -23,25 +23,30 @@ class Bounds:
     The objective receives `x` in the same structure. A scalar side is broadcast, a list or tuple
     of plain numbers is an array, equal limits fix a variable, and None or infinity leaves a side
     open. Two pandas Series are paired by label, in the order of `lower`. `log` is one flag or a
-    tree of flags: those variables are sampled and searched in the logarithm.
+    tree of flags: those variables are sampled and searched in the logarithm. `periodic` likewise
+    marks phases and angles, whose limits are one period apart: searches wrap around them.
     """
 
     lower: Any
     upper: Any
     log: Any = False
+    periodic: Any = field(default=False, kw_only=True)
 
 
 def _bounds_to_tree(bounds: Bounds) -> tuple[tuple[Any, Any], Any]:
     # The flags stay static, so that Bounds can be an argument of jit and vmap.
-    flags = as_arrays(bounds.log)
+    flags = as_arrays({"log": bounds.log, "periodic": bounds.periodic})
     return (bounds.lower, bounds.upper), (Layout.of(flags), flatten(flags, bool).tobytes())
 
 
-jax.tree_util.register_pytree_node(
-    Bounds,
-    _bounds_to_tree,
-    lambda log, sides: Bounds(sides[0], sides[1], log[0].unflatten(np.frombuffer(log[1], bool))),
-)
+def _bounds_from_tree(static: Any, sides: Any) -> Bounds:
+    flags = static[0].unflatten(np.frombuffer(static[1], bool))
+    return Bounds(
+        *sides, **{k: bool(v) if getattr(v, "shape", None) == () else v for k, v in flags.items()}
+    )
+
+
+jax.tree_util.register_pytree_node(Bounds, _bounds_to_tree, _bounds_from_tree)
 
 
 def read_bounds(bounds: Any, point: Any = None) -> tuple[Layout, Space, Array]:
@@ -63,7 +68,10 @@ def read_bounds(bounds: Any, point: Any = None) -> tuple[Layout, Space, Array]:
         raise ValueError(f"bounds has no variables. {_FORMS}")
     with np.errstate(all="ignore"):
         lower, upper = flatten(lower, dtype), flatten(upper, dtype)
-        space = Space.between(lower, upper, _log_flags(log, layout))
+        periodic = by_label("bounds", getattr(bounds, "periodic", False), labels)
+        space = Space.between(
+            lower, upper, _flags("log", log, layout), _flags("periodic", periodic, layout)
+        )
         return layout, space, _check_limits(layout, space)
 
 
@@ -206,18 +214,18 @@ def shapes_of(tree: Any) -> Any:
     return jax.tree.map(np.shape, tree)
 
 
-def _log_flags(log: Any, layout: Layout) -> Array | None:
-    if log is False:
+def _flags(name: str, given: Any, layout: Layout) -> Array | None:
+    if given is False:
         return None
     model = layout.unflatten(np.zeros(layout.size))
     try:
-        spread = _spread(as_arrays(log), model)
+        spread = _spread(as_arrays(given), model)
         flags = jax.tree.map(lambda flag, leaf: np.broadcast_to(flag, leaf.shape), spread, model)
         if any(flag.dtype.kind not in "bi" for flag in jax.tree.leaves(flags)):
             raise ValueError("not a flag")
     except ValueError as error:
         raise ValueError(
-            f"bounds: log must be True, False or flags shaped {shapes_of(model)}, not {log!r}."
+            f"bounds: {name} must be True, False or flags shaped {shapes_of(model)}, not {given!r}."
         ) from error
     flat = flatten(flags, bool)
     return flat if flat.any() else None
@@ -235,6 +243,10 @@ def _check_limits(layout: Layout, space: Space) -> Array:
         "low is above high. Swap them": lower > upper,
         "log=True needs limits above 0. Raise the lower limit or drop log": (
             (lower <= 0) & (False if space.log is None else space.log)
+        ),
+        "periodic=True needs finite limits, one period apart": (
+            (xp.isinf(lower) | xp.isinf(upper))
+            & (False if space.box.periodic is None else space.box.periodic)
         ),
     }
     for reason, fault in faults.items():

@@ -26,6 +26,7 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     size: Array  # a guess at a wide variable's scale; 0 for any other
+    periodic: Array = None  # flags, or None if no variable is
 
     @property
     def width(self) -> Array:
@@ -48,6 +49,37 @@ class Box(NamedTuple):
     def clip(self, points: Array) -> Array:
         return clip(points, self.lower, self.upper)
 
+    def holding(self, held: Array, point: Array) -> "Box":
+        """With these variables fixed where `point` has them."""
+        xp = namespace(self, held, point)
+        lower, upper = (xp.where(held, point, side) for side in (self.lower, self.upper))
+        return self._replace(lower=lower, upper=upper, size=xp.where(held, 0, self.size))
+
+    def wrap(self, points: Array) -> Array:
+        """With each periodic variable brought back between its limits."""
+        if self.periodic is None:
+            return points
+        xp = namespace(self, points)
+        is_outside = self.periodic & ((points < self.lower) | (points > self.upper))
+        turned = self.lower + (points - self.lower) % xp.where(self.width > 0, self.width, 1)
+        return xp.where(is_outside, self.clip(turned), points)
+
+    def gap(self, a: Array, b: Array) -> Array:
+        """The distance in each variable, the short way round a periodic one."""
+        xp, gap = namespace(self, a, b), abs(a - b)
+        return (
+            gap
+            if self.periodic is None
+            else xp.where(self.periodic, xp.minimum(gap, self.width - gap), gap)
+        )
+
+    def walls(self) -> tuple[Array, Array]:
+        """What stops a search. Nothing does along a periodic variable."""
+        if self.periodic is None:
+            return self.lower, self.upper
+        xp, is_round = namespace(self), self.periodic & (self.width > 0)
+        return xp.where(is_round, -np.inf, self.lower), xp.where(is_round, np.inf, self.upper)
+
 
 def clip(points: Array, lower: Array, upper: Array) -> Array:
     """The nearest points inside; NaN goes to the lower limit."""
@@ -60,7 +92,7 @@ def horizon(dtype: Any) -> float:
     return by_precision(dtype, 1e34, 1e100)
 
 
-def walls(lower: Array, upper: Array) -> tuple[Array, Array]:
+def _finite(lower: Array, upper: Array) -> tuple[Array, Array]:
     """The limits, with an open one so far out that the width is just finite."""
     xp, far = namespace(lower, upper), float(np.finfo(lower.dtype).max) / 4
     return xp.clip(lower, -far, far), xp.clip(upper, -far, far)
@@ -75,10 +107,14 @@ class Space(NamedTuple):
     log: Array | None
 
     @classmethod
-    def between(cls, lower: Array, upper: Array, log: Array | None) -> "Space":
+    def between(
+        cls, lower: Array, upper: Array, log: Array | None, periodic: Array | None = None
+    ) -> "Space":
         space = cls(None, lower, upper, log)  # type: ignore[arg-type]
-        low, high = (space.to_search(side) for side in walls(lower, upper))
-        return space._replace(box=Box(low, high, None)).sized_by(np.zeros((1, len(low)), low.dtype))
+        low, high = (space.to_search(side) for side in _finite(lower, upper))
+        return space._replace(box=Box(low, high, None, periodic)).sized_by(
+            np.zeros((1, len(low)), low.dtype)
+        )
 
     def sized_by(self, points: Array) -> "Space":
         """With each variable's size taken from these points, in search coordinates.
@@ -91,6 +127,8 @@ class Space(NamedTuple):
         if self.log is not None:
             size = xp.where(self.log, _LOG_SIZE, size)
         wide = xp.isinf(self.lower) | xp.isinf(self.upper) | (box.width / WIDE >= size)
+        if box.periodic is not None:
+            wide &= ~box.periodic
         return self._replace(box=box._replace(size=xp.where(wide, size, 0)))
 
     def to_search(self, x: Array) -> Array:
@@ -103,10 +141,22 @@ class Space(NamedTuple):
         """User coordinates, exactly on a limit where the search is: exp(log(a)) may miss a."""
         if self.log is None:
             return points
-        xp, (lower, upper) = namespace(self, points), walls(self.lower, self.upper)
+        xp, (lower, upper) = namespace(self, points), _finite(self.lower, self.upper)
         x = xp.where(self.log, xp.exp(xp.where(self.log, points, 0)), points)
         x = xp.where(points >= self.box.upper, upper, xp.clip(x, lower, upper))
-        return xp.where(points <= self.box.lower, lower, x)
+        x = xp.where(points <= self.box.lower, lower, x)
+        return xp.where(self.log, x, points)
+
+    def holding(self, held: Array, point: Array) -> "Space":
+        """With these variables fixed where `point`, in search coordinates, has them."""
+        xp, x = namespace(self, held, point), self.to_user(point)
+        lower, upper = (xp.where(held, x, side) for side in (self.lower, self.upper))
+        return self._replace(box=self.box.holding(held, point), lower=lower, upper=upper)
+
+    def holds(self, x: Array) -> Array:
+        """Which variables are held by a limit, for points in user coordinates."""
+        on_limit, box = (x <= self.lower) | (x >= self.upper), self.box
+        return on_limit if box.periodic is None else on_limit & ~(box.periodic & (box.width > 0))
 
     def stretch(self, x: Array) -> Array:
         """The derivative of each user coordinate by its search coordinate."""

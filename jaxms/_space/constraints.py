@@ -74,7 +74,7 @@ def score_points(value: Array, constraints: Array, limits: Limits) -> tuple[Arra
     """
     xp = namespace(value, constraints, limits)
     score = xp.where(xp.isfinite(value), value, xp.inf)
-    if len(limits.lower) == 0:
+    if limits.lower.shape[-1] == 0:
         return score, xp.zeros_like(value)
     excess = limits.excess(constraints)
     violation, info = excess.max(axis=-1), np.finfo(value.dtype)

@@ -20,9 +20,8 @@ class View(IntEnum):
     FAR = 3  # the whole box, or along an open side further out than NEAR
 
 
-# A share t of a side lies within spread * (t / (1 - t)) ** power of zero. With this power, nine
-# samples in ten are within five decades of the size, and the rest reach twelve.
-_DECADES_POWER = 4.0
+# A share t of a side lies within spread * t / (1 - t) of zero. In DECADES those odds have a power
+# of 4: nine samples in ten are within five decades of the size, and the rest reach twelve.
 _NEAR_SPREAD, _FAR_SPREAD = 2.0, 10.0
 _MOST_ODDS = 1e3
 
@@ -30,32 +29,47 @@ _MOST_ODDS = 1e3
 class Cube(NamedTuple):
     box: Box
     spread: Array  # half of a side lies within this of zero; 0 for a linear variable
-    power: Array
+    in_decades: Array
+    turn: Array  # of a periodic variable, so that the best point is in the middle; or None
 
     @classmethod
-    def of(cls, box: Box, view: Array = View.NEAR, best: Array = 0.0) -> "Cube":
+    def of(cls, box: Box, view: Array = View.NEAR, best: Array = None) -> "Cube":
         """`view` may be a column, with a view for each row of points."""
-        own = jnp.abs(best)
+        own = 0 if best is None else jnp.abs(best)
         larger = jnp.maximum(box.size, own)
         is_open = box.width >= jnp.finfo(box.size.dtype).max / 8
         spread = _NEAR_SPREAD * jnp.where((view == View.OWN) & (own > 0), own, larger)
         spread = jnp.where(view == View.DECADES, box.size, spread)
         spread = jnp.where(view == View.FAR, jnp.where(is_open, _FAR_SPREAD * larger, 0), spread)
-        power = jnp.where(view == View.DECADES, _DECADES_POWER, 1).astype(box.size.dtype)
-        return cls(box, jnp.where(box.wide, spread, 0), power)
+        turn = None
+        if box.periodic is not None and best is not None:
+            turn = jnp.where(box.periodic, best - box.lower - box.width / 2, 0)
+        return cls(box, jnp.where(box.wide, spread, 0), view == View.DECADES, turn)
 
     def to_unit(self, points: Array) -> Array:
         lower, upper = self._flattened(self.box.lower), self._flattened(self.box.upper)
+        points = points if self.turn is None else self.box.wrap(points - self.turn)
         return (self._flattened(points) - lower) * jnp.where(upper > lower, 1 / (upper - lower), 0)
 
     def from_unit(self, unit: Array) -> Array:
-        lower, upper = self._flattened(self.box.lower), self._flattened(self.box.upper)
-        t = clip(jnp.where(unit >= 1, upper, lower + unit * (upper - lower)), lower, upper)
-        offset = jnp.sign(t) * self.spread * (jnp.abs(t) / (1 - jnp.abs(t))) ** self.power
-        return self.box.clip(jnp.where(self.spread > 0, self.box.clip(0.0) + offset, t))
+        box, lower, upper = (
+            self.box,
+            self._flattened(self.box.lower),
+            self._flattened(self.box.upper),
+        )
+        linear = lower + unit * (upper - lower)
+        t = clip(jnp.where(unit >= 1, upper, linear), lower, upper)
+        odds = jnp.abs(t) / (1 - jnp.abs(t))
+        offset = jnp.sign(t) * self.spread * jnp.where(self.in_decades, odds**4, odds)
+        points = jnp.where(self.spread > 0, box.clip(0.0) + offset, t)
+        if box.periodic is not None:
+            turned = linear if self.turn is None else linear + self.turn
+            points = jnp.where(box.periodic, box.wrap(turned), points)
+        return box.clip(points)
 
     def _flattened(self, points: Array) -> Array:
         """A coordinate in which the cube is linear: t for a wide variable."""
         offset = points - self.box.clip(0.0)
-        odds = jnp.minimum((jnp.abs(offset) / self.spread) ** (1 / self.power), _MOST_ODDS)
+        odds = jnp.abs(offset) / self.spread
+        odds = jnp.minimum(jnp.where(self.in_decades, jnp.sqrt(jnp.sqrt(odds)), odds), _MOST_ODDS)
         return jnp.where(self.spread > 0, jnp.sign(offset) * odds / (1 + odds), points)

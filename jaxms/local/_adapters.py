@@ -104,27 +104,23 @@ class JaxScipyBFGS(Solver):
         """The status with which the search in `_evaluate` ended."""
         return np.int32(SearchStatus.UNFINISHED)
 
-    def _evaluate(
-        self, state: Array, point: Array, evaluate: Callable[[Array], Evaluation], box: Box
-    ) -> tuple[Array, Array, Evaluation, Array]:
-        return jax.vmap(lambda start: self._search(evaluate, start, box), -1, -1)(point)
-
     def _step(self, status: Array, trial: StepInput) -> tuple[Array, StepInfo]:
         x, value = trial.point, trial.found.value
         ftol = jnp.full_like(value, _JAX_SCIPY_FTOL)
         return status, StepInfo(x, status, True, x, value, ftol)
 
-    def _search(
-        self, evaluate: Callable[[Array], Evaluation], start: Array, box: Box
+    def _evaluate(
+        self, state: Array, point: Array, evaluate: Callable[[Array], Evaluation], box: Box
     ) -> tuple[Array, Array, Evaluation, Array]:
         """One whole search: its status, its end, the evaluation there, and its calls."""
         from jax.scipy.optimize import minimize
 
-        scale = box.scale_at(start)
+        start, scale = point, box.scale_at(point)
+        is_straight = box.wide | jnp.isinf(box.walls()[0])
 
         def position(angle: Array) -> Array:
             folded = box.lower + scale * (0.5 + 0.5 * jnp.sin(angle))
-            return box.clip(jnp.where(box.wide, start + scale * angle, folded))
+            return box.clip(box.wrap(jnp.where(is_straight, start + scale * angle, folded)))
 
         @jax.custom_jvp
         def objective(angle: Array) -> Array:
@@ -138,7 +134,7 @@ class JaxScipyBFGS(Solver):
 
         # The sine is flat on a bound, where a search would never move.
         sine = jnp.clip(2 * (start - box.lower) / scale - 1, -0.9999, 0.9999)
-        angle = jnp.where(box.wide | (scale == 0), 0, jnp.arcsin(sine))
+        angle = jnp.where(is_straight | (scale == 0), 0, jnp.arcsin(sine))
         options = {"maxiter": self.max_steps or 200 * len(start)}
         result = minimize(objective, angle, method="BFGS", options=options)
         # After a failed line search its value does not belong to its point.

@@ -8,13 +8,12 @@ are updated and it starts again. Last, projections remove what violation is left
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxms._base.arrays import Array, by_precision
 from jaxms._base.status import SearchStatus
-from jaxms._objective.evaluation import Evaluation, compress
+from jaxms._objective.evaluation import Evaluation
 from jaxms._space.constraints import Limits
 from jaxms.local._protocol import (
     Solver,
@@ -85,7 +84,7 @@ class Lagrangian(Solver):
 
     def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
         first, found, dtype = trial.first, trial.found, trial.point.dtype
-        limits = Limits(*(part[:, None] for part in trial.limits))
+        limits = trial.limits
         normals = jnp.where(trial.frame.unit > 0, found.constraint_jacobian * trial.frame.unit, 0)
         value_scale, scales = _scales(found, normals, limits, trial)
         value_scale = jnp.where(first, value_scale, old.value_scale)
@@ -173,9 +172,7 @@ def _merit(
     rows = jnp.where(pull[:, None] != 0, found.constraint_jacobian * (weight / scales)[:, None], 0)
     factor = found.factor
     if factor is not None:
-        factor = jax.vmap(compress, -1, -1)(
-            jnp.concatenate([factor[:, -1], residuals]), jnp.concatenate([factor[:, :-1], rows])
-        )
+        factor = jnp.concatenate([factor, jnp.concatenate([rows, residuals[:, None]], axis=1)])
     return found._replace(
         value=found.value + dot(residuals, residuals),
         gradient=found.gradient + 2 * dot(rows, residuals[:, None]),

@@ -1,142 +1,199 @@
-"""Bound-constrained Levenberg-Marquardt, one evaluation a step."""
+"""Bound-constrained Levenberg-Marquardt, with one evaluation and one factorisation a step.
+
+A step minimises |r + J s|^2 + damping |s|^2, by QR of J stacked on the damping. After a failed step
+the old factor takes J's place, so only the damping that is new has to be stacked on it.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._base.arrays import Array, by_precision, run_if
+from jaxms._base.arrays import Array, by_precision, materialize
 from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation
+from jaxms.local._factorization import solve_least_squares
 from jaxms.local._protocol import (
     Solver,
     StepInfo,
     StepInput,
     blocked,
-    dot,
     first_that_holds,
-    largest,
+    over_variables,
     projected_gradient,
     resolution,
     rounding,
     step_to,
 )
 
+# The constants were tuned on NIST's regressions. Pairs are for float32 and float64.
+# The damping falls by this factor after a step that the model foretold well, and by its square
+# after one that it foretold all but exactly.
+_RELIEF, _GOOD, _EXACT = 0.25, 0.7, 0.02
+# After a poor or failed step it grows by this share of the curvature along that step, which about
+# halves the next.
+_POOR, _CAUTION = 0.25, 1.0
+# A column this much stronger than the residuals, as in a far too wide box, gets more damping of its
+# own, or it would freeze the others.
+_STRONGEST = 1e2, 1e5
+# Damping that holds a variable still, against columns of at most that strength.
+_HOLDING = 1e7, 1e20
+# A search has converged when the model promises less than this share of the value.
+_FTOL = 1e-8, 1e-13
+# It is outclassed once the last step and the next gain under this share of its fall so far, and of
+# what it lags the cutoff by. Fits crawl along valleys, so this is far more wary than BFGS.
+_NEARLY_THERE = 1e-3
+# Two searches end about this many times the resolution apart at one minimum.
+_END_SCATTER = 10
+
 
 class _State(NamedTuple):
+    """Vectors are (n, lanes) and numbers (lanes,). Residuals count in their own length."""
+
     x: Array
     value: Array
     first_value: Array
     gradient: Array  # projected, per unit of the frame
-    factor: Array
-    radius: Array
+    steepest: Array
+    strength: Array  # of each column, per unit of the frame
+    factor: Array  # (n, n + 1, lanes) with the damping in it
+    damping: Array
+    held: Array  # variables that a bound kept the last step from moving
     promise: Array  # the decrease that the model expects at the point being tried
+    curvature: Array  # along that step
+    length: Array  # of that step, in resolutions
 
 
 @dataclass(frozen=True)
 class LevenbergMarquardt(Solver):
-    """Levenberg-Marquardt in a trust region, for `least_squares`, where it is the default.
+    """Levenberg-Marquardt, for `least_squares`, where it is the default.
 
-    Each step minimises |r + J s| over the variables that no bound holds, within a radius measured
-    in units of the frame. It is found from the singular values of J's QR factor, never from J'J,
-    so ill-conditioned fits keep their digits. Options are as for `BFGS`.
+    Each step minimises |r + J s| over the variables that no bound holds, with a damping on its
+    length in shares of the box. It is found by QR, never from J'J, so ill-conditioned fits keep
+    their digits. Options are as for `BFGS`.
     """
 
     _needs_factor: ClassVar[bool] = True
 
     def _init(self, n: int, dtype: np.dtype) -> _State:
-        vector, one = np.zeros(n, dtype), np.ones((), dtype)
-        return _State(vector, one, one, vector, np.eye(n + 1, dtype=dtype), one, one)
+        vector, one, factor = np.zeros(n, dtype), np.ones((), dtype), np.eye(n, n + 1, dtype=dtype)
+        return _State(vector, one, one, vector, one, vector, factor, one, vector > 0, one, one, one)
 
     def _ceiling(self, state: _State) -> Array:
         return state.value + 2 * rounding(state.value)
 
     def _sensitivity(self, found: Evaluation) -> Array:
-        columns = found.factor[:, :-1]
-        return jnp.sqrt(found.value) / jnp.abs(columns).sum(axis=0)
+        return jnp.sqrt(found.value) / _strength(found)
 
     def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
-        frame, first, found = trial.frame, trial.first, trial.found
-        projected = projected_gradient(trial.point, found.gradient, frame)
-        usable = jnp.isfinite(found.value) & jnp.isfinite(projected).all(axis=0)
+        frame, first, found, dtype = trial.frame, trial.first, trial.found, trial.point.dtype
+        projected = materialize(projected_gradient(trial.point, found.gradient, frame))
+        norm = jnp.sqrt(jnp.where(found.value > 0, found.value, 1))
+        new_strength = _strength(found) * frame.unit / norm
+        pull = projected / norm / norm / _narrowing(new_strength)
+        squared_pull, steepest = over_variables([pull * pull], [jnp.abs(projected)])
+        usable = jnp.isfinite(found.value) & jnp.isfinite(steepest)
         fall = old.value - found.value
         # Once values are lost in rounding, a shrinking gradient still shows progress.
-        flattened = largest(projected) < 0.5 * largest(old.gradient)
-        accepted = usable & (first | (fall > 0) | ((-fall <= rounding(old.value)) & flattened))
+        flattened = (-fall <= rounding(old.value)) & (steepest < 0.5 * old.steepest)
+        accepted = usable & (first | (fall > 0) | flattened)
         x = jnp.where(accepted | first, trial.point, old.x)
         value = jnp.where(accepted | first, found.value, old.value)
         first_value = jnp.where(first, value, old.first_value)
         gradient = jnp.where(accepted, projected, old.gradient)
-        factor = jnp.where(accepted, found.factor, old.factor)
+        strength = jnp.where(accepted, new_strength, old.strength)
 
-        # In units of the residuals' length, so that the scale of f plays no part.
-        norm = jnp.sqrt(jnp.where(value > 0, value, 1))
-        jacobian, residuals = factor[:, :-1] * frame.unit / norm, factor[:, -1] / norm
-        # A far too wide box makes one column drown the rest in rounding. So the trust region is
-        # narrowed along it.
-        narrowing = jnp.maximum(largest(jacobian) / by_precision(x.dtype, 1e3, 1e10), 1)
-
-        s = (trial.point - old.x) * frame.per_unit
-        length, agreement = jnp.linalg.norm(s * narrowing, axis=0), fall / old.promise
-        radius = jnp.where(agreement > 0.7, jnp.maximum(old.radius, 2.5 * length), old.radius)
-        poor = ~accepted | ((agreement < 0.25) & (fall > rounding(value)))
-        radius = jnp.where(first, trial.radius, jnp.where(poor, 0.4 * length, radius))
-
-        held = (gradient == 0) & frame.touches(x)
-        step, interior = _trust_step(jnp.where(held, 0, jacobian / narrowing), residuals, radius)
-        stopped = blocked(x, step, frame) & ~held
-        reduced = jnp.where(held | stopped, 0, jacobian / narrowing)
-        step, interior = run_if(
-            stopped.any(), _trust_step, (step, interior), reduced, residuals, radius
-        )
-        step /= narrowing
+        damping = _next_damping(old, fall, accepted)
+        # So much keeps a first step within its radius.
+        damping = jnp.where(first, 0.5 * jnp.sqrt(squared_pull) / trial.radius, damping)
+        held = ((gradient == 0) | (old.held & ~first)) & frame.touches(x)
+        added = jnp.where(accepted, damping, damping - old.damping)
+        added = jnp.where(held, by_precision(dtype, *_HOLDING) ** 2, added)
+        narrowing = _narrowing(strength)
+        scales = jnp.where(held, 0, frame.unit / narrowing / norm)
+        stacked = _stacked(found.factor, scales, 1 / norm, old.factor, accepted, jnp.sqrt(added))
+        factor, step = solve_least_squares(stacked)
+        step = materialize(jnp.where(held | ~jnp.isfinite(step), 0, step / narrowing))
         point = step_to(x, step, frame)
-        change = jnp.sum(jacobian * ((point - x) * frame.per_unit), axis=1)
-        promise = -dot(change, 2 * residuals + change) * value
 
-        finest = resolution(x, frame)
-        tolerance = by_precision(x.dtype, 1e-10, 1e-14) * value
-        small = (largest(step / finest) <= 0.01) | (jnp.abs(promise) <= tolerance)
-        stuck = ~accepted & (
-            (largest(s / finest) <= 1) | (jnp.abs(old.promise) <= rounding(value) / 4)
+        s, finest = materialize((point - x) * frame.per_unit), resolution(x, frame)
+        (change,) = over_variables([factor[:, :-1] * (s * narrowing)], axis=1)
+        stopped = blocked(x, step, frame) & ~held
+        slope, bend, ss, length, spread, is_bent = over_variables(
+            [gradient * s, change * change, (s * narrowing) ** 2],
+            [
+                jnp.abs(step) / finest,
+                strength * finest,
+                (stopped | (held & (gradient != 0))).astype(dtype),
+            ],
         )
-        modelled = accepted & ~first & (promise >= 0)
-        outclassed = (
-            modelled
-            & (fall + promise < 1e-3 * (first_value - value))
-            & (1e3 * (fall + promise) < value - trial.cutoff)
+        promise = -slope - (bend - damping * ss) * value
+
+        small = (length <= 0.01) | (jnp.abs(promise) <= by_precision(dtype, *_FTOL) * value)
+        stuck = ~accepted & ((old.length <= 1) | (jnp.abs(old.promise) <= rounding(value) / 4))
+        steepest = jnp.where(accepted, steepest, old.steepest)
+        # A step that is short only for its damping shows nothing.
+        is_free = (damping * ss <= 0.5 * bend) & (is_bent == 0)
+        outlook = fall + promise
+        outclassed = accepted & ~first & (promise >= 0) & is_free
+        outclassed &= outlook < _NEARLY_THERE * jnp.minimum(
+            first_value - value, value - trial.cutoff
         )
         status = first_that_holds(
             (first & ~usable, SearchStatus.NOT_FINITE),
             (stuck & ~usable, SearchStatus.STALLED),
-            (stuck | (small & interior) | (largest(gradient) == 0), SearchStatus.CONVERGED),
+            (stuck | (small & is_free) | (steepest == 0), SearchStatus.CONVERGED),
             (outclassed, SearchStatus.OUTCLASSED),
         )
-        curvature = jnp.max(dot(factor[:, :-1], factor[:, :-1]) * finest**2 * frame.unit**2, axis=0)
-        ftol = 100 * curvature + jnp.where(status == SearchStatus.OUTCLASSED, fall + promise, 0)
-        state = _State(x, value, first_value, gradient, factor, radius, promise)
+        ftol = (_END_SCATTER * spread) ** 2 * value
+        ftol += jnp.where(status == SearchStatus.OUTCLASSED, outlook, 0)
+        curvature = jnp.where(ss > 0, bend / ss, damping)
+        state = _State(
+            x,
+            value,
+            first_value,
+            gradient,
+            steepest,
+            strength,
+            factor,
+            damping,
+            stopped,
+            promise,
+            curvature,
+            length,
+        )
         return state, StepInfo(point, status, accepted, x, value, ftol)
 
 
-def _trust_step(jacobian: Array, residuals: Array, radius: Array) -> Array:
-    """Each lane's best step within the radius, and whether it lies strictly inside."""
-    return jax.vmap(_trust_step_of_lane, -1, -1)(jacobian, residuals, radius)
+def _strength(found: Evaluation) -> Array:
+    return jnp.abs(found.factor[:, :-1]).max(axis=0)
 
 
-def _trust_step_of_lane(jacobian: Array, residuals: Array, radius: Array) -> tuple[Array, Array]:
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
-    seen = singular > 4 * float(np.finfo(singular.dtype).eps) * singular[0]
-    along = jnp.where(seen, residuals @ left / singular[0], 0)
-    singular = jnp.where(seen, singular / singular[0], 1)
-    # Newton's method on 1 / |step|, which is almost linear in the damping (Hebden).
-    damping = jnp.zeros_like(radius)
-    for _ in range(5):
-        step = singular * along / (singular**2 + damping)
-        length = jnp.sqrt(jnp.sum(step**2))
-        slope = jnp.sum((step / length) ** 2 / (singular**2 + damping))
-        damping += jnp.where(length > radius, (length / radius - 1) / slope, 0)
-    step = -(step * jnp.minimum(1, radius / length)) @ right
-    return jnp.where(jacobian.any(axis=0), step, 0), damping == 0
+def _narrowing(strength: Array) -> Array:
+    strength = jnp.where(jnp.isfinite(strength), strength, 0)
+    return jnp.maximum(strength / by_precision(strength.dtype, *_STRONGEST), 1)
+
+
+def _next_damping(old: _State, fall: Array, accepted: Array) -> Array:
+    agreement = fall / old.promise
+    is_resolved = fall > 10 * rounding(old.value)
+    relief = jnp.where((jnp.abs(agreement - 1) < _EXACT) | ~is_resolved, _RELIEF**2, _RELIEF)
+    relieved = old.damping * jnp.where((agreement > _GOOD) | ~is_resolved, relief, 1)
+    is_poor = ~accepted | ((agreement < _POOR) & is_resolved)
+    least = float(np.finfo(fall.dtype).eps) ** 2
+    return jnp.maximum(jnp.where(is_poor, old.damping + _CAUTION * old.curvature, relieved), least)
+
+
+def _stacked(
+    new: Array, scales: Array, per_norm: Array, old: Array, accepted: Array, diagonal: Array
+) -> Array:
+    """The scaled [J r], or the old factor, above a row of damping for each variable."""
+    n, rows = len(old), max(len(new), len(old))
+    new = new * jnp.concatenate([scales, per_norm[None]])
+    # An infinite slope, as of a root on its bound, must not spoil the other columns.
+    new = jnp.where(jnp.isfinite(new), new, 0)
+    new, old = (jnp.pad(part, ((0, rows + n - len(part)), (0, 0), (0, 0))) for part in (new, old))
+    is_diagonal = (jnp.arange(rows + n)[:, None] == rows + jnp.arange(n + 1))[..., None]
+    damping = jnp.pad(diagonal, ((0, 1), (0, 0)))
+    return jnp.where(is_diagonal, damping, jnp.where(accepted, new, old))

@@ -45,13 +45,12 @@ def step_in_passes(
 ) -> tuple[Any, Pass, StepInfo]:
     """`solver._step`, with the frame filled in, and a next pass in place of an early end."""
     first, x = trial.first, trial.point
-    box = Box(*(part[:, None] for part in box))
     scale, begins = box.scale_at(x), first | old.begins
     unit = _unit(jnp.abs(x), scale, solver._sensitivity(trial.found), first)
     unit = jnp.where(box.wide & solver._uses_unit, jnp.minimum(unit, box.width), scale)
     unit = materialize(jnp.where(begins, unit, old.unit))
     radius = jnp.where(first, trial.radius, _LATER_RADIUS)
-    trial = trial._replace(frame=Frame(box.lower, box.upper, unit), first=begins, radius=radius)
+    trial = trial._replace(frame=Frame(*box.walls(), unit), first=begins, radius=radius)
     state, info = solver._step(state, trial)
     ftol = info.ftol if trial.found.noise is None else info.ftol + trial.found.noise
 
@@ -61,7 +60,7 @@ def step_in_passes(
     earlier = jnp.where(first, jnp.inf, old.value)
     has_ended = (info.status == SearchStatus.CONVERGED) | (info.status == SearchStatus.STALLED)
     has_ended |= info.status == SearchStatus.INFEASIBLE
-    has_ended &= box.wide.any() & solver._uses_unit
+    has_ended &= box.wide.any(axis=0) & solver._uses_unit
     again = has_ended & (earlier - info.value > value_tolerance(info.value, ftol))
     confirms = has_ended & ~again & (old.status == SearchStatus.CONVERGED)
     new = Pass(

@@ -5,11 +5,11 @@ the lanes on its last axis, so a number per lane broadcasts against a vector or 
 and a CPU's vector units run along the lanes.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -31,10 +31,12 @@ _SAME_VALUE = 1e-5, 1e-8
 _SMALLEST_SIZE = 0.01
 # A step that stops short of a bound by less than this share of itself lands on it.
 _SNAP = 1e-3, 1e-6
+# A sum over so few variables is written out, and a GPU then fuses it with what stands around it.
+_MOST_WRITTEN_OUT = 8
 
 
 class Frame(NamedTuple):
-    """The walls, of shape (n, 1), and the unit in which each lane measures each variable.
+    """The walls, and the unit in which each lane measures each variable.
 
     The unit is the width of the box, or 0 for a fixed variable, unless the variable is wide.
     """
@@ -64,7 +66,7 @@ class StepInput(NamedTuple):
     radius: Array  # of a new search's first step
     cutoff: Array  # a search that will plainly end above this may stop early
     frame: Frame
-    limits: Limits
+    limits: Limits  # (constraints, 1), or with a column for each lane
 
 
 class StepInfo(NamedTuple):
@@ -112,8 +114,8 @@ class Solver:
     def _evaluate(
         self, state: Any, point: Array, evaluate: Callable[[Array], Evaluation], box: Box
     ) -> tuple[Any, Array, Evaluation, Array]:
-        """The state, the trial point and its evaluation for `_step`, and the calls that took."""
-        return state, point, jax.vmap(evaluate, -1, -1)(point), 1
+        """For one lane: the state, trial point and evaluation for `_step`, and the calls made."""
+        return state, point, evaluate(point), 1
 
     def _step(self, state: Any, trial: StepInput) -> tuple[Any, StepInfo]:
         raise NotImplementedError
@@ -185,11 +187,14 @@ def value_tolerance(value: Array, ftol: Array) -> Array:
 def over_variables(
     sums: Sequence[Array], maxima: Sequence[Array] = (), axis: int = 0
 ) -> Sequence[Array]:
-    """The sum of each of `sums`, then the maximum of each of `maxima` and 0, in one pass."""
+    """In one pass, the sum of each of `sums`, then the largest of each of `maxima` (all >= 0)."""
 
     def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(a, b, strict=True))
         return [x + y if i < len(sums) else lax.max(x, y) for i, (x, y) in pairs]
 
     terms = [*sums, *maxima]
+    if terms[0].shape[axis] <= _MOST_WRITTEN_OUT:
+        rows = zip(*(jnp.unstack(term, axis=axis) for term in terms), strict=True)
+        return functools.reduce(combine, rows)
     return lax.reduce(terms, [np.zeros((), term.dtype) for term in terms], combine, (axis,))

@@ -19,15 +19,15 @@ class Jobs(NamedTuple):
     starts: Array  # (searches, n)
     radius: Array  # (searches,) the length of the first step
     cutoff: Array  # (searches,) a search that will plainly end above this may stop early
+    best: Array  # (searches,) so may one that crawls, far above this
     count: Array  # ()
 
     @classmethod
     def plain(cls, starts: Array, count: Array) -> "Jobs":
         """Searches that run to their end."""
         xp, size, dtype = namespace(starts), len(starts), starts.dtype
-        return cls(
-            starts, xp.full(size, INITIAL_RADIUS, dtype), xp.full(size, np.inf, dtype), count
-        )
+        never = xp.full(size, np.inf, dtype)
+        return cls(starts, xp.full(size, INITIAL_RADIUS, dtype), never, never, count)
 
 
 class Solutions(Packed):

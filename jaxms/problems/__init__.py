@@ -1,4 +1,4 @@
-"""Test problems with known minima: the paper's 34, a harder suite, and constrained ones."""
+"""Test problems with known minima: the paper's 34, a harder suite, constrained ones, and models."""
 
 from jaxms.problems._catalog import CONSTRAINED, HARD, HARD_HELD_OUT, HARD_TUNING, PAPER, get, names
 from jaxms.problems._clusters import morse, potential
@@ -16,6 +16,7 @@ from jaxms.problems._families import (
     test2n,
     test30n,
 )
+from jaxms.problems._models import MODELS, MODELS_HELD_OUT, MODELS_TUNING, Model, model
 from jaxms.problems._problem import Problem
 
 __all__ = [
@@ -23,7 +24,11 @@ __all__ = [
     "HARD",
     "HARD_HELD_OUT",
     "HARD_TUNING",
+    "MODELS",
+    "MODELS_HELD_OUT",
+    "MODELS_TUNING",
     "PAPER",
+    "Model",
     "Problem",
     "cigar",
     "cm",
@@ -32,6 +37,7 @@ __all__ = [
     "get",
     "griewank",
     "highelliptic",
+    "model",
     "morse",
     "names",
     "potential",

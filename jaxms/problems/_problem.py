@@ -1,5 +1,6 @@
 """What a test problem is, and the pieces that all of them are built from."""
 
+import functools
 import operator
 import zlib
 from collections.abc import Callable
@@ -102,10 +103,16 @@ class Formula:
             raise ValueError(f"{self.__name__} takes a vector of shape ({self.n},), not {x.shape}.")
         if not jnp.issubdtype(x.dtype, jnp.floating):
             x = x.astype(float)
-        return self.expression(x, *(constant.astype(x.dtype) for constant in self.constants))
+        return _jitted(self.expression)(
+            x, *(constant.astype(x.dtype) for constant in self.constants)
+        )
 
     def __repr__(self) -> str:
         return f"<{self.__name__} of {self.n} variables>"
+
+
+# So that each call of a solver does not trace the expression again.
+_jitted = functools.cache(jax.jit)
 
 
 def cube(low: float, high: float, n: int) -> Box:

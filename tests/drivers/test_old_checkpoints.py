@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -56,7 +57,8 @@ def test_a_version_1_checkpoint_loses_nothing(name, tmp_path):
     old = jaxms.load(path)
     with pytest.warns(UserWarning, match="another release"):
         new = call(checkpoint=path, max_evals=old.nfev, target=-1e9)
-    assert old.nfev <= limits["max_evals"]
+    assert old.nfev <= limits["max_evals"] and new.n_idle >= old.n_idle
+    new = replace(new, runs=replace(new.runs, n_idle=old.n_idle))
     for field in ("x", "fun", "nfev", "njev", "xl", "funl", "hits", "history", "runs", "best_hits"):
         pairs = zip(*(jax.tree.leaves(getattr(r, field)) for r in (new, old)), strict=True)
         for now, then in pairs:
@@ -94,8 +96,8 @@ def test_another_working_state_is_rebuilt_from_the_record(name, tmp_path, monkey
     old = call(checkpoint=path, **limits)
     monkeypatch.setattr(checkpoint, "STATE_REVISION", -1)
     with pytest.warns(UserWarning, match="another release"):
-        new = call(checkpoint=path)
-    assert_goes_on(old, new)
+        part = call(checkpoint=path, max_evals=old.nfev + 150)
+    assert_goes_on(old, call(checkpoint=path))
     if name == "x0":
         for start in np.linspace(-4, 4, 12).reshape(6, 2):
-            assert new.runs.success[(new.runs.x0 == start).all(axis=1)].any()
+            assert part.runs.success[(part.runs.x0 == start).all(axis=1)].any()

@@ -67,9 +67,7 @@ def test_members_run_in_step_as_on_a_gpu_give_the_same_answers(monkeypatch):
 
 BOX = jaxms.Bounds(jnp.full(3, -5, "float32"), 5)
 CALLS = {
-    "minimize": lambda key: (
-        jaxms.minimize(fun, BOX, rng=key, method=jaxms.Adaptive(n_starts=256)).x
-    ),
+    "minimize": lambda key: jaxms.minimize(fun, BOX, rng=key).x,
     "least_squares": lambda key: jaxms.least_squares(residuals, BOX, rng=key).cov,
     "sample": lambda key: jaxms.sample(fun, BOX, rng=key),
 }
@@ -82,7 +80,7 @@ def test_lowered_for_cuda_with_no_host_callback_and_full_precision(name, monkeyp
     checks = [jax.export.DisabledSafetyCheck.custom_call(target) for target in unchecked]
     export = jax.export.export(jax.jit(CALLS[name]), platforms=["cuda"], disabled_checks=checks)
     text = export(jax.random.key(0)).mlir_module()
-    assert "stablehlo.while" in text
+    assert "stablehlo.while" in text and (name == "sample" or "x256xf32" in text)
     for host_word in ("callback", "infeed", "outfeed", "stablehlo.send", "lapack"):
         assert host_word not in "".join(line for line in text.splitlines() if line[:4] != "#loc")
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

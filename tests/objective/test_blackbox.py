@@ -141,12 +141,6 @@ def test_differenced_searches_converge_only_at_the_bottom_of_a_narrow_valley(dty
     assert runs.success.all() and runs.fun.max() < 1e-6
 
 
-def test_masked_residuals_are_refused():
-    data = np.ma.array([1.0, 1, -999], mask=[0, 0, 1])
-    with pytest.raises(TypeError, match="residuals returned masked values"):
-        jaxms.least_squares(blackbox(lambda p: p[0] - data), SQUARE)
-
-
 def test_a_derivative_of_the_wrong_sign_finds_no_minimum_and_says_so():
     result = jaxms.minimize(blackbox(rosen, lambda x: -rosen_der(x)), SQUARE, max_evals=500)
     assert result.n_minima == 0 and "is the gradient wrong" in str(result)

@@ -15,16 +15,17 @@ class Source(IntEnum):
     NETWORK = 2
     TREND = 3
     HOP = 4
-    SWAP_ONE = 5
-    SWAP_TWO = 6
-    SWAP_THREE = 7
-    EXCHANGE = 8
+    SWAP = 5
+    BLOCK = 6
+    EXCHANGE = 7
 
 
 # In the order of `Source`: the weights before anything is known, and the distinct minima that a
 # source needs.
-WEIGHTS = (0.5, 1.5, 2.0, 1.0, 1.0, 2.5, 0.7, 0.7, 0.6)
-_MINIMA_NEEDED = np.array([0, 0, 3, 0, 1, 1, 1, 1, 1], np.int32)
+WEIGHTS = (0.5, 1.5, 2.0, 1.0, 1.0, 2.5, 1.6, 0.6)
+# A model's minima have no trend, and differ in one term at a time.
+WEIGHTS_FOR_FITS = (0.5, 1.5, 0.5, 0.2, 0.3, 1.5, 6.0, 1.5)
+_MINIMA_NEEDED = np.array([0, 0, 3, 0, 1, 1, 1, 1], np.int32)
 # Yields fade over about 200 rounds.
 _FADING = 0.995
 # Only a new minimum among so many of the best earns a reward.

@@ -1,4 +1,4 @@
-"""`Adaptive` for a function known only by its values, which may be stepped, noisy or rugged.
+"""`Adaptive` for a function that may be stepped, noisy or rugged.
 
 There, differences mislead, and hardly two searches end at one value. While that is so, runs of an
 evolution strategy take turns with the rounds of searches. The constants were tuned on BBOB's
@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from jaxms._base.arrays import Array, by_precision, draw, select
 from jaxms._base.packed import Packed, number
 from jaxms._base.status import Status
+from jaxms._methods.adaptive.rounds import AdaptiveRounds
 from jaxms._methods.adaptive.strategy import Strategy
 from jaxms._methods.protocol import Known, Method, Outcome, Plan, Sizes, empty_plan
 from jaxms._space.box import Box
@@ -74,13 +75,10 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class Evolving(Method):
-    adaptive: Any  # the `Adaptive` that engaged this
+    adaptive: AdaptiveRounds
 
     def _static(self) -> "Evolving":
         return Evolving(self.adaptive._static())
-
-    def _stops_by_itself(self) -> bool:
-        return self.adaptive._stops_by_itself()
 
     def _sizes(self) -> Sizes:
         return self.adaptive._sizes()
@@ -92,7 +90,7 @@ class Evolving(Method):
             key=~key,
             phase=np.int32(_SEARCHING),
             run=_Run(Strategy.empty(n, dtype), np.zeros(n, dtype), zero, zero, count),
-            z=np.zeros((self.adaptive._n_samples, n), dtype),
+            z=np.zeros((self.adaptive.n_samples, n), dtype),
             void=count,
             runs=count,
             fruitless=count,
@@ -104,9 +102,11 @@ class Evolving(Method):
     def _warm_start(self, state: _State, known: Known, box: Box) -> _State:
         return state._replace(adaptive=self.adaptive._warm_start(state.adaptive, known, box))
 
-    def _update(self, state: _State, outcome: Outcome, box: Box) -> _State:
+    def _update(self, state: _State, outcome: Outcome, box: Box) -> tuple[_State, Array]:
         ends = outcome.solutions.replace(ftol=outcome.solutions.ftol + state.noise)
-        adaptive = self.adaptive._update(state.adaptive, outcome._replace(solutions=ends), box)
+        adaptive, independent = self.adaptive._update(
+            state.adaptive, outcome._replace(solutions=ends), box
+        )
         gained, polished = (
             adaptive.best.score < state.adaptive.best.score,
             state.phase == _POLISHING,
@@ -127,13 +127,15 @@ class Evolving(Method):
             strategy=state.calls.strategy + spent * ~searching,
         )
         evolved = _after_generation(state, outcome, box.free.sum())
-        return select(state.phase == _EVOLVING, evolved, searched)._replace(calls=calls)
+        return select(state.phase == _EVOLVING, evolved, searched)._replace(
+            calls=calls
+        ), independent
 
     def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
         adaptive, searches, status = self.adaptive._plan(state.adaptive, box, mesh)
         is_between = state.phase == _SEARCHING
         share = jnp.where(state.ahead, _SHARE_AHEAD, _SHARE_BEHIND)
-        begins = is_between & self.adaptive._searches_disagree(state.adaptive, state.void)
+        begins = is_between & self.adaptive.searches_disagree(state.adaptive, state.void)
         begins &= state.calls.strategy <= share * state.calls.searches
         done = status != Status.RUNNING
         done |= state.ahead & (state.fruitless >= _FRUITLESS_RUNS * state.adaptive.effort)
@@ -143,21 +145,21 @@ class Evolving(Method):
         state = select(begins, fresh, state)
         key, u = draw(state.key, box.free.dtype, z=state.z.shape)
         state = state._replace(key=key, z=ndtri(u["z"]) * box.free)
-        own = self.adaptive._without_plan(state.adaptive), self._own_plan(state, box)
+        own = self.adaptive.without_plan(state.adaptive), self._own_plan(state, box)
         adaptive, plan = select(state.phase == _SEARCHING, (adaptive, searches), own)
         status = jnp.where(done, Status.CONVERGED, Status.RUNNING)
         return state._replace(adaptive=adaptive), plan, status
 
     def _cube(self, state: _State, box: Box) -> Cube:
         """It holds still during a run, since only searches change the elite."""
-        return self.adaptive._cube(state.adaptive, box, View.NEAR)
+        return self.adaptive.cube(state.adaptive, box, View.NEAR)
 
     def _new_run(self, state: _State, box: Box) -> _Run:
         """Around the best of the elite."""
         size = (
             _POPULATION + _POPULATION_A_LOG * jnp.log(jnp.maximum(box.free.sum(), 1))
         ) * _GROWTH**state.runs
-        size = jnp.clip(size, self.adaptive._width, len(state.z)).astype(jnp.int32)
+        size = jnp.clip(size, self.adaptive.width, len(state.z)).astype(jnp.int32)
         best = box.clip(state.adaptive.elite.points[0])
         mean = self._cube(state, box).to_unit(best)
         strategy = Strategy.around(mean, _FIRST_SPREAD * box.free, size)

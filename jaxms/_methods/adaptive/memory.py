@@ -60,15 +60,19 @@ class Elite(NamedTuple):
     def present(self) -> Array:
         return jnp.isfinite(self.scores)
 
+    def pick(self, u: Array, among: int) -> Array:
+        """One of the best `among` for each uniform number."""
+        return self.points[(u * jnp.minimum(among, self.present.sum())).astype(jnp.int32)]
+
     def with_new(self, new: "Elite", box: Box) -> tuple["Elite", Array, Array]:
         """The merged elite; and for each new end, whether its value is new, and its rank."""
         size, both = len(self.scores), concatenate(self, new)
         index, ftol = jnp.arange(len(both.scores)), new.ftol[:, None]
         apart = jnp.abs(new.scores[:, None] - both.scores)
         # A search that was cut off knows its value only roughly, so its place must agree too.
-        near = (
-            jnp.abs(new.points[:, None] - both.points) <= _NEAR * box.scale_at(both.points)
-        ).all(axis=2)
+        near = (box.gap(new.points[:, None], both.points) <= _NEAR * box.scale_at(both.points)).all(
+            axis=2
+        )
         ftol = jnp.where(near, ftol + both.ftol, jnp.minimum(ftol, both.ftol))
         same = (apart <= value_tolerance(new.scores[:, None], ftol)) & both.present
         is_new = new.present & ~(same & (index < index[size:, None])).any(axis=1)

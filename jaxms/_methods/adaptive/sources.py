@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxms._base.arrays import Array, golden_sequence, lowest_first, running_total
+from jaxms._base.arrays import Array, lowest_first
 from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate
 from jaxms._methods.adaptive.memory import Elite, Samples
 from jaxms._space.constraints import infeasible_floor
@@ -25,8 +25,6 @@ _TOO_NEAR = 0.2
 _UNIT_WIDTH = 0.3
 # Ridge terms: ranks are noisy, and the values of a trend are not.
 _NETWORK_RIDGE, _TREND_RIDGE = 0.02, 1e-3
-# A swap moves a variable by at least this share of the box, when it borrows and when it redraws.
-_LEAST_BORROWED, _LEAST_REDRAWN = 0.02, 0.025
 # A logistic variable times this has about the spread of a standard normal one.
 _LOGISTIC_SCALE = 0.6
 
@@ -34,11 +32,6 @@ _LOGISTIC_SCALE = 0.6
 def _bell(u: Array) -> Array:
     """Close to a standard normal, and cheaper."""
     return _LOGISTIC_SCALE * jnp.log(u / (1 - u))
-
-
-def _pick(elite: Elite, u: Array, among: int) -> Array:
-    """One of the best `among` minima for each number."""
-    return elite.points[(u * jnp.minimum(among, elite.present.sum())).astype(jnp.int32)]
 
 
 def _ridge(kernel: Array, targets: Array, present: Array, ridge: float) -> Array:
@@ -81,7 +74,7 @@ def network(elite: Elite, u: Array, free: Array, mesh: Mesh | None) -> Array:
         * _bell(u[..., 2:])
         * free
     )
-    candidates = jnp.clip(_pick(elite, u[..., 0], _LEADERS) + step, 0, 1)
+    candidates = jnp.clip(elite.pick(u[..., 0], _LEADERS) + step, 0, 1)
 
     def lowest(candidates: Array, model: tuple[Array, ...]) -> Array:
         centers, weights, width, too_near = model
@@ -95,7 +88,7 @@ def network(elite: Elite, u: Array, free: Array, mesh: Mesh | None) -> Array:
     dealt = deal(candidates, device_count(mesh))
     model = elite.points, weights, width, jnp.where(present, _TOO_NEAR * spacing, 0)
     chosen = on_each_device(mesh, lowest, dealt, model)
-    return collect(replicate(chosen, mesh), len(u))
+    return collect(replicate(chosen, mesh), len(u))[:, 0]
 
 
 def trend(points: Array, scores: Array) -> Array:
@@ -120,46 +113,7 @@ def trend(points: Array, scores: Array) -> Array:
     return centre + jnp.where(curvature > 0, radius * step, 0)
 
 
-def swaps(elite: Elite, size: Array, borrows: Array, u: Array, free: Array) -> Array:
-    """The best minimum with a block of `size` variables redrawn, or taken from another minimum.
-
-    Parameters often come in twos and threes, so blocks begin at multiples of their size. `u` has
-    shape (searches, tries, n + 2), and the other arrays broadcast against it.
-    """
-    best, size = elite.points[0], jnp.minimum(size, jnp.maximum(free.sum() - 1, 1))
-    block = jnp.floor((jnp.cumsum(free) - 0.5) / size)
-    chosen = block == jnp.floor(u[..., :1] * jnp.ceil(free.sum() / size))
-    donor = _pick(elite, u[..., 1], len(elite.scores))
-    # A try too near the best minimum would win the screening, and only lead back there.
-    differs = (chosen & (jnp.abs(donor - best) > _LEAST_BORROWED)).any(axis=2, keepdims=True)
-    redrawn = (best + _LEAST_REDRAWN + (1 - 2 * _LEAST_REDRAWN) * u[..., 2:]) % 1
-    return jnp.where(chosen, jnp.where(borrows & differs, donor, redrawn), best)
-
-
-def sweep(u: Array, counts: Array, done: Array, free: Array) -> tuple[Array, Array]:
-    """`u` for `swaps`, with an even sequence for each search that has a count; and its new place.
-
-    The variables take turns, and each steps on by the golden ratio. Random redraws would leave
-    gaps in which a better well can hide for long.
-    """
-    stop = done + running_total(counts).astype(jnp.uint32)
-    number = (stop - counts.astype(jnp.uint32))[:, None] + jnp.arange(u.shape[1], dtype=jnp.uint32)
-    lap, variable = jnp.divmod(number[..., None], jnp.maximum(free.sum(), 1).astype(jnp.uint32))
-    which = (variable.astype(u.dtype) + 0.5) / free.sum()
-    even = jnp.where(jnp.arange(u.shape[2]) == 0, which, golden_sequence(lap, u.dtype))
-    return jnp.where(counts[:, None, None] > 0, even, u), stop[-1]
-
-
-def exchanges(elite: Elite, u: Array, free: Array) -> Array:
-    """The best minimum with two variables exchanged, as when terms of a fit have traded roles."""
-    best, place = elite.points[0], jnp.where(free > 0, jnp.cumsum(free) - 1, -1)
-    first = jnp.floor(u[..., :1] * free.sum())
-    second = (first + 1 + jnp.floor(u[..., 1:2] * (free.sum() - 1))) % free.sum()
-    pair = (place == first) | (place == second)
-    return jnp.where(pair, jnp.where(pair, best, 0).sum(axis=2, keepdims=True) - best, best)
-
-
 def hops(centre: Array, length: Array, u: Array, free: Array) -> Array:
-    """A step of the given length in a random direction. `u` has shape (searches, 1, n)."""
+    """A step of the given length in a random direction. `u` has shape (searches, n)."""
     direction = _bell(u) * free
-    return centre + length * direction * lax.rsqrt(jnp.sum(direction**2, axis=2, keepdims=True))
+    return centre + length * direction * lax.rsqrt(jnp.sum(direction**2, axis=1, keepdims=True))

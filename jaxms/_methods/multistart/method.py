@@ -84,13 +84,13 @@ class FrozenMultistart(Method):
     def _sizes(self) -> Sizes:
         kept_runs = min(self.n_starts * self.max_rounds, max(self.n_starts, _KEPT_RUNS))
         kept_rounds = min(self.max_rounds, _KEPT_ROUNDS)
-        return Sizes(self.sampler.n_train, self.n_starts, 0, kept_runs, kept_rounds)
+        return Sizes(self.sampler.n_train, self.n_starts, False, kept_runs, kept_rounds)
 
     def _warm_start(self, state: _State, known: Known, box: Box) -> _State:
         best = known.solutions[0]
         return state._replace(rounds=known.rounds, best=best.score, ftol=best.ftol)
 
-    def _update(self, state: _State, outcome: Outcome, box: Box) -> _State:
+    def _update(self, state: _State, outcome: Outcome, box: Box) -> tuple[_State, Array]:
         plan, ends = outcome.plan, outcome.solutions
 
         def train(key: Array, points: Array, scores: Array) -> Any:
@@ -109,7 +109,12 @@ class FrozenMultistart(Method):
         if self.stop is not None:
             told = Round(rounds, ends.score, best, value_tolerance(best, ftol + state.ftol))
             rule = select(plan.is_round, self.stop.update(state.rule, told), rule)
-        return _State(state.key, sampler, state.trained | trains, rounds, best, ftol, *rule)
+        # Starts that a model chose may all lead one way, so only the first to gain is evidence.
+        gains = state.best - best > value_tolerance(best, ftol + state.ftol)
+        independent = plan.uniform | (gains & (jnp.arange(len(ends)) == jnp.argmin(ends.score)))
+        return _State(
+            state.key, sampler, state.trained | trains, rounds, best, ftol, *rule
+        ), independent
 
     def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
         free, sampler, count = box.free, self.sampler, self.n_starts

@@ -1,0 +1,175 @@
+"""The first half of a round for many runs at once, whose probes and searches share the lanes.
+
+Each run has a slot. The pool pauses once it runs short of work, and a search that is still going
+keeps its lane. So a run whose round is complete goes on, and none waits for another's slow search.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxms._base.arrays import Array, count_dtype, running_total
+from jaxms._base.status import SearchStatus
+from jaxms._engine import pool
+from jaxms._engine.pool import Lanes, Queue
+from jaxms._engine.run_plan import screened_jobs
+from jaxms._engine.state import Setup, StopAt
+from jaxms._methods.protocol import Plan
+from jaxms._objective.evaluation import Inputs
+from jaxms._objective.program import Program
+from jaxms._space.constraints import Ratings, score_points
+from jaxms.local._searches import Solutions
+
+# The pool pauses when at most half its lanes are busy, and at most one in so many of its searches.
+_STRAGGLERS = 8
+
+
+class Members(NamedTuple):
+    """The inputs of all runs, and the run in each slot."""
+
+    inputs: Inputs
+    axes: Any  # 0 for each input that differs between runs, else None
+    index: Array  # (slots,)
+
+    def inputs_in(self, slots: Array) -> Inputs:
+        def pick(axis: int | None, leaf: Array) -> Array:
+            return (
+                leaf
+                if axis is None or leaf is None
+                else leaf.at[self.index[slots]].get(mode="clip")
+            )
+
+        return jax.tree.map(pick, self.axes, self.inputs, is_leaf=lambda axis: axis is None)
+
+
+class SharedRound(NamedTuple):
+    """How far each slot's plan has been carried out, and what the lanes hold."""
+
+    probed: Ratings  # (slots, probes)
+    n_probed: Array  # (slots,)
+    ends: Solutions  # (slots, searches)
+    lanes: Lanes
+    holds: Array  # (lanes,) the place of each lane's search in `ends`, flattened; or -1
+    job_steps: Array  # (lanes,)
+    idle: Array  # () evaluations in idle lanes so far
+
+    @classmethod
+    def empty(cls, setup: Setup, slots: int) -> "SharedRound":
+        sizes, lanes, dtype = setup.method._sizes(), setup.pool.lanes, setup.dtype
+        return cls(
+            Ratings.empty((slots, sizes.probes), dtype),
+            np.zeros(slots, np.int32),
+            Solutions.empty((slots, sizes.searches), dtype, setup.n),
+            pool.init_lanes(setup.pool.solver, lanes, setup.n, dtype),
+            np.full(lanes, -1, np.int32),
+            np.zeros(lanes, np.int32),
+            np.zeros((), count_dtype()),
+        )
+
+    def calls(self) -> Array:
+        return self.n_probed + self.ends.calls.sum(axis=1)
+
+    def is_complete(self, plans: Plan) -> Array:
+        ended = (self.ends.status != SearchStatus.UNFINISHED).sum(axis=1)
+        return (self.n_probed >= plans.n_probes) & (ended >= plans.jobs.count)
+
+    def calls_left(self, left: StopAt) -> Array:
+        """For each slot, given what it had at the start of the round; none past its target."""
+        lowest = jnp.minimum(
+            self.probed.score.min(axis=1, initial=jnp.inf), self.ends.score.min(axis=1)
+        )
+        return jnp.where(lowest <= left.target, 0, left.max_evals - self.calls())
+
+
+def run_probes(
+    program: Program, setup: Setup, members: Members, plans: Plan, round: SharedRound, left: Array
+) -> SharedRound:
+    """All the probes that are due, as far as each slot's calls `left` go."""
+    size, width = round.probed.score.shape[1], setup.pool.probe_lanes
+    counts = jnp.clip(left, 0, plans.n_probes - round.n_probed).astype(jnp.int32)
+    stops = jnp.cumsum(counts)
+
+    def rate(inputs: Inputs, point: Array) -> Ratings:
+        value, constraints = program.value(inputs.space.to_user(point), inputs.operands)
+        score, violation = score_points(value, constraints, inputs.limits)
+        return Ratings.of(value.dtype, value=value, violation=violation, score=score)
+
+    def batch(number: Array, probed: Ratings) -> Ratings:
+        index = jnp.minimum(number * width + jnp.arange(width), stops[-1] - 1)
+        slot = (stops <= index[:, None]).sum(axis=1)
+        place = index - (stops - counts - round.n_probed)[slot]
+        rated = jax.vmap(rate, (members.axes, 0))(
+            members.inputs_in(slot), plans.probes[slot, place]
+        )
+        return probed.put((slot, place), rated)
+
+    probed = lax.fori_loop(0, -(-stops[-1] // width), batch, round.probed) if size else round.probed
+    idle = round.idle + -stops[-1] % width
+    return round._replace(probed=probed, n_probed=round.n_probed + counts, idle=idle)
+
+
+def run_searches(
+    program: Program,
+    setup: Setup,
+    members: Members,
+    plans: Plan,
+    round: SharedRound,
+    left: StopAt,
+    is_limited: bool,
+) -> SharedRound:
+    """Go on with the searches under way and those that are due, until few are left."""
+    (slots, size), n_lanes = round.ends.calls.shape, setup.pool.lanes
+    calls_left, own = round.calls_left(left), jax.vmap(screened_jobs)(plans, round.probed)
+    is_due = (round.ends.calls == 0) & (jnp.arange(size) < own.count[:, None])
+    is_due &= (calls_left > 0)[:, None]
+    # The list of jobs has a place for each lane's own search, and then those that are due.
+    held = (round.holds >= 0) & (calls_left[round.holds // size] > 0)
+    order = jnp.where(is_due.ravel(), jnp.cumsum(is_due) - 1, is_due.size)
+    due = (
+        jnp.zeros(is_due.size, jnp.int32)
+        .at[order]
+        .set(jnp.arange(is_due.size, dtype=jnp.int32), mode="drop")
+    )
+    places = jnp.concatenate([jnp.maximum(round.holds, 0), due])
+    rows = jax.tree.map(lambda part: part[places // size, places % size], own._replace(count=None))
+    slot_of, jobs = places // size, rows._replace(count=n_lanes + is_due.sum())
+    job = jnp.where(held, jnp.arange(n_lanes), n_lanes - 1 + running_total(~held))
+    queue = pool.init_queue(n_lanes, len(places), setup.n, setup.dtype)
+    queue = queue._replace(job=job.astype(jnp.int32), job_steps=round.job_steps * held)
+    few = jnp.minimum(n_lanes // 2, (held.sum() + is_due.sum()) // _STRAGGLERS)
+
+    def goes_on(carry: tuple[Lanes, Queue, Array]) -> Array:
+        return (carry[1].job < jobs.count).sum() > few
+
+    def one_step(carry: tuple[Lanes, Queue, Array]) -> tuple[Lanes, Queue, Array]:
+        lanes, queue, calls_left = carry
+        slot, busy = slot_of.at[queue.job].get(mode="clip"), queue.job < jobs.count
+        moves = busy & _is_paid(slot, busy, calls_left) if is_limited else busy
+        inputs = members.inputs_in(slot)
+        lanes, queue = pool.step(
+            program, setup.pool.solver, inputs, members.axes, jobs, lanes, queue, moves, False
+        )
+        if is_limited:
+            reached = moves & (lanes.best.score <= left.target[slot])
+            calls_left = calls_left.at[slot].add(-moves.astype(calls_left.dtype))
+            calls_left = calls_left.at[jnp.where(reached, slot, slots)].set(0, mode="drop")
+            queue = pool.reassigned(queue, busy & ~moves)
+        return lanes, queue, calls_left
+
+    start = round.lanes, queue, calls_left
+    lanes, queue, _ = pool.repeat(goes_on, one_step, start, setup.pool.on_cpu)
+    places_moved = jnp.where(queue.solutions.calls > 0, places, slots * size)
+    ends = round.ends.put(jnp.divmod(places_moved, size), queue.solutions)
+    is_held = (queue.job < jobs.count) & (queue.job_steps > 0)
+    holds = jnp.where(is_held, places.at[queue.job].get(mode="clip"), -1)
+    idle = round.idle + jnp.maximum(queue.steps * n_lanes - queue.calls, 0)
+    return round._replace(ends=ends, lanes=lanes, holds=holds, job_steps=queue.job_steps, idle=idle)
+
+
+def _is_paid(slot: Array, busy: Array, calls_left: Array) -> Array:
+    """A slot's last calls go to its first lanes."""
+    ahead = (slot == slot[:, None]) & busy & np.tri(len(slot), k=-1, dtype=bool)
+    return ahead.sum(axis=1) < calls_left[slot]

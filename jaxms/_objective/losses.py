@@ -1,0 +1,51 @@
+"""SciPy's robust losses, as a change of the residuals that leaves a plain sum of squares."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxms._base.arrays import Array, namespace
+
+# Of z = (residual / scale)^2 > 0: rho(z) / z, then rho' and rho''.
+_LOSSES: dict[str, Callable[[Any, Array], tuple[Array, Array, Array]]] = {
+    "linear": lambda xp, z: (1 + 0 * z, 1 + 0 * z, 0 * z),
+    "soft_l1": lambda xp, z: (2 / (1 + xp.sqrt(1 + z)), (1 + z) ** -0.5, -0.5 * (1 + z) ** -1.5),
+    "huber": lambda xp, z: _huber(xp.maximum(z, 1), z > 1),
+    "cauchy": lambda xp, z: (xp.log1p(z) / z, 1 / (1 + z), -((1 + z) ** -2.0)),
+    "arctan": lambda xp, z: (xp.arctan(z) / z, 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
+}
+LOSSES = tuple(_LOSSES)
+# Below this z, every loss is the square to rounding.
+_TINY = 1e-16
+
+
+def _huber(z: Array, is_far: Array) -> tuple[Array, Array, Array]:
+    return (2 * z**0.5 - 1) / z, z**-0.5, -0.5 * z**-1.5 * is_far
+
+
+class Loss(NamedTuple):
+    """A fit minimises scale^2 times the sum of rho((residual / scale)^2)."""
+
+    name: str = "linear"
+    scale: Any = 1.0
+
+    def applied(self, residuals: Array) -> Array:
+        """Residuals whose squares are the terms of that sum."""
+        return residuals if self.name == "linear" else residuals * self._terms(residuals)[0] ** 0.5
+
+    def slopes(self, residuals: Array) -> Array:
+        """The derivative of `applied`."""
+        ratio, first, _, _ = self._terms(residuals)
+        return first / ratio**0.5
+
+    def influence(self, residuals: Array) -> tuple[Array, Array]:
+        """Half the derivative of each term by its residual, and the derivative of that."""
+        _, first, second, z = self._terms(residuals)
+        return residuals * first, first + 2 * z * second
+
+    def _terms(self, residuals: Array) -> tuple[Array, ...]:
+        xp = namespace(residuals, self.scale)
+        z = 0 * residuals if self.name == "linear" else (residuals / self.scale) ** 2
+        z = xp.maximum(z, np.asarray(_TINY, residuals.dtype))
+        return *_LOSSES[self.name](xp, z), z

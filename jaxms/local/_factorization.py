@@ -1,0 +1,42 @@
+"""Linear least squares in each lane, by QR, which does not square the condition number."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxms._base.arrays import Array, materialize
+
+# Up to this many variables the factorisation is written out over the lanes. That needs no library
+# call, but its kernels and its compile time grow with the number.
+_MOST_WRITTEN_OUT = 5
+
+
+def solve_least_squares(matrix: Array) -> tuple[Array, Array]:
+    """For [A b] of shape (rows, n + 1, lanes): [R Q'b], and the x that minimises |A x + b|."""
+    n = matrix.shape[1] - 1
+    if n > _MOST_WRITTEN_OUT:
+        return jax.vmap(_by_library, -1, -1)(matrix)
+    # Modified Gram-Schmidt, which on [A b] is as stable as Householder's (Björck, 1967).
+    columns, shares, lengths = [matrix[:, j] for j in range(n + 1)], [], []
+    for j in range(n):
+        pivot, *others = columns
+        square, *products = _column_sums([pivot * column for column in columns])
+        shares.append([materialize(jnp.where(square > 0, p / square, 0)) for p in products])
+        lengths.append(jnp.sqrt(square))
+        columns = [column - share * pivot for column, share in zip(others, shares[j], strict=True)]
+    x: list[Array] = []
+    for row in reversed(shares):
+        x.insert(0, -row[-1] - sum(a * b for a, b in zip(row, x, strict=False)))
+    rows = [
+        [0 * size] * j + [size] + [size * s for s in shares[j]] for j, size in enumerate(lengths)
+    ]
+    return jnp.stack([entry for row in rows for entry in row]).reshape(n, n + 1, -1), jnp.stack(x)
+
+
+def _column_sums(terms: list[Array]) -> list[Array]:
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    return list(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,)))
+
+
+def _by_library(matrix: Array) -> tuple[Array, Array]:
+    factor = jnp.linalg.qr(matrix, mode="r")[:-1]
+    return factor, -jax.scipy.linalg.solve_triangular(factor[:, :-1], factor[:, -1])

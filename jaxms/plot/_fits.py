@@ -1,0 +1,101 @@
+"""A picture of a fitted curve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxms._api.confidence import critical_value, precision_of
+from jaxms._results.types import Result
+from jaxms._space.layout import Layout, flatten
+from jaxms.plot._common import as_rows, axes_for, refuse_batch
+
+_CURVE_POINTS = 500
+# The residuals take this share of the height.
+_RESIDUALS = 0.25
+# Slopes for the band are differences over this share of each standard error.
+_STEP = 0.1
+
+
+def fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    result: Any,
+    ax: Axes | None = None,
+    *,
+    sigma: Any = None,
+    others: int = 0,
+    level: float = 0.95,
+) -> Axes:
+    """The data, the fitted curve with its confidence band, and the residuals below them.
+
+    Args:
+        f: the model, as for `curve_fit`: `f(x, *params)`, or `f(x, **params)` for a dict.
+        result: what `curve_fit` or `least_squares` returned.
+        sigma: the data's uncertainties, for error bars.
+        others: how many runners-up to draw, of the minima whose value differs from the best.
+        level: the band's confidence. It is that of the curve, not of new data.
+    """
+    result = getattr(result, "result", result)
+    if not isinstance(result, Result) or result.cov is None:
+        raise TypeError("result must come from jaxms.curve_fit or jaxms.least_squares.")
+    refuse_batch(result.fun)
+    x, y = (np.ma.filled(np.ma.asarray(part, float), np.nan) for part in (xdata, ydata))
+    if x.ndim != 1 or x.shape != y.shape:
+        raise ValueError(
+            f"xdata and ydata must be vectors of one length, not {x.shape} and {y.shape}."
+        )
+    layout, best = Layout.of(result.x), flatten(result.x, float)
+    ax = axes_for(ax)
+    spacing: Any = np.geomspace if ax.get_xscale() == "log" else np.linspace
+    grid = np.union1d(spacing(np.nanmin(x), np.nanmax(x), _CURVE_POINTS), x[np.isfinite(x)])
+
+    def curve(flat: np.ndarray, at: np.ndarray = grid) -> np.ndarray:
+        params = layout.unflatten(flat)
+        with precision_of(result):
+            values = f(at, **params) if isinstance(params, dict) else f(at, *np.atleast_1d(params))
+        return np.broadcast_to(np.asarray(values, float), at.shape)
+
+    cov = np.nan_to_num(result.cov)
+    steps = _STEP * np.sqrt(np.diag(cov))
+    slopes = np.array([curve(best + step) - curve(best - step) for step in np.diag(steps)])
+    slopes /= 2 * np.where(steps > 0, steps, 1)[:, None]
+    band = critical_value(result, level) * np.sqrt(np.abs(np.sum(slopes * (cov @ slopes), axis=0)))
+
+    bars = None if sigma is None else np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else sigma
+    style: dict[str, Any] = {"fmt": "o", "markersize": 3, "color": "0.3", "elinewidth": 0.7}
+    ax.errorbar(x, y, bars, label="data", **style)
+    middle = curve(best)
+    ax.plot(grid, middle, color="C0", label="fit", zorder=3)
+    ax.fill_between(
+        grid,
+        middle - band,
+        middle + band,
+        color="C0",
+        alpha=0.25,
+        lw=0,
+        label=f"{100 * level:g}% band",
+    )
+    values = np.asarray(result.funl)[: int(result.n_minima)]
+    distinct = 1 + np.flatnonzero(np.diff(values) > 1e-6 * np.abs(values[1:]))
+    ax.set_ylim(ax.get_ylim())  # a poor curve must not set the scale
+    for rank, i in enumerate(distinct[:others], 1):
+        rival = curve(as_rows(result.xl, result.funl)[i])
+        ax.plot(
+            grid,
+            rival,
+            "--",
+            color=f"C{rank}",
+            lw=1,
+            label=f"runner-up, {values[i] / result.fun:.3g} times the misfit",
+        )
+    ax.legend()
+
+    below = ax.inset_axes((0, -_RESIDUALS - 0.03, 1, _RESIDUALS), sharex=ax)
+    below.axhline(0, color="C0", lw=1)
+    below.errorbar(x, y - curve(best, x), bars, **style)
+    below.set_ylabel("residual")
+    ax.tick_params(labelbottom=False)
+    return ax
