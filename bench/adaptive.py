@@ -24,13 +24,13 @@ TONES = problems.Problem("three tones", _tones, ((0, 10),) * 3, 0.0)
 
 
 def measure(names, seeds, suite=None, tolerance=1e-4, **options):
-    """Arrays of solved, calls, calls to the first hit, and rounds, by problem and seed."""
+    """Arrays of solved, calls, calls to the first hit, rounds and confirmations, by problem and seed."""
     rows = []
     for problem in map(problems.get, names):
         rows.append([])
         for r in common.minimize_seeds(suite, problem.name, seeds, **options):
             hit = common.first_hit(problem, r, tolerance)
-            rows[-1].append((problem.solved(r.fun, tolerance), r.nfev, hit, r.nit))
+            rows[-1].append((problem.solved(r.fun, tolerance), r.nfev, hit, r.nit, r.confirmations))
     return np.moveaxis(np.array(rows, float), -1, 0)
 
 
@@ -38,18 +38,22 @@ def suites(seeds):
     rows = []
 
     def add(label, names, **options):
-        solved, calls, hits, _ = measure(names, seeds, **options)
+        solved, calls, hits, _, confirmations = measure(names, seeds, **options)
+        if "float32" not in label and "effort 3" not in label:
+            common.keep_evidence(label, solved, confirmations)
         by_problem = sorted(zip(solved.mean(axis=1), names, strict=True))
         worst = ", ".join(f"{name} {rate:.2f}" for rate, name in by_problem[:3] if rate < 1)
         costs = calls.mean(), calls.mean(axis=1).sum(), np.median(hits)
         rows.append([label, common.rate(solved), *costs, worst])
 
-    add("the paper's 34", problems.PAPER)
+    add("the paper's 34", problems.PAPER, suite=common.Suite(problems.PAPER))
     with enable_x64(False):
         add("the same, float32", problems.PAPER, suite=common.Suite(problems.PAPER), tolerance=1e-3)
     for half, names in (("tuning", problems.HARD_TUNING), ("held out", problems.HARD_HELD_OUT)):
-        for effort in (1, 3):
-            add(f"hard, {half}, effort {effort}", names, suite=HARD, method=jaxms.Adaptive(effort))
+        add(f"hard, {half}", names, suite=HARD)
+    add("hard, held out, effort 3", problems.HARD_HELD_OUT, suite=HARD, method=jaxms.Adaptive(3))
+    solved = measure(["hansen"], 400)[0]
+    rows.append(["hansen, 400 seeds", common.rate(solved), "", "", "", ""])
     header = ["suite", "success", "mean calls", "total", "median first hit", "least reliable"]
     common.table("adaptive", header, rows)
 
@@ -101,7 +105,7 @@ def widths(seeds):
     rows = []
     for width in (4, 32, 256):
         method = jaxms.Adaptive(n_starts=width)
-        solved, calls, _, rounds = measure(problems.HARD, min(seeds, 5), HARD, method=method)
+        solved, calls, _, rounds, _ = measure(problems.HARD, min(seeds, 5), HARD, method=method)
         rows.append([width, solved.mean(), calls.mean(), rounds.mean()])
     common.table("widths", ["searches a round", "success", "mean calls", "mean rounds"], rows)
 
@@ -116,7 +120,17 @@ def cluster(seeds):
     common.table("cluster", ["seed", "found", "calls", "best"], rows)
 
 
-PARTS = {part.__name__: part for part in (suites, ablation, widths, cluster)}
+def wide_cluster(seeds):
+    """Rounds to come within 1 of the minimum: the bottom of either funnel."""
+    rows = []
+    for width in (4, 256):
+        options = {"method": jaxms.Adaptive(math.inf, width), "target": -172.9, "max_evals": 10**6}
+        results = list(common.minimize_seeds(None, "potential38", min(seeds, 3), **options))
+        rows.append([width, *np.mean([(r.success, r.nit) for r in results], axis=0)])
+    common.table("cluster-widths", ["searches a round", "found", "mean rounds"], rows)
+
+
+PARTS = {part.__name__: part for part in (suites, ablation, widths, cluster, wide_cluster)}
 
 if __name__ == "__main__":
     flags = common.parser(__doc__, seeds=30, parts=PARTS).parse_args()

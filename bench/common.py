@@ -63,6 +63,14 @@ def rate(solved):
     return f"{np.mean(solved):.3f} ({low:.3f} to {high:.3f})"
 
 
+def keep_evidence(name, right, confirmations):
+    """For `bench.evidence`."""
+    OUT.mkdir(exist_ok=True)
+    np.save(
+        OUT / f"evidence {name}.npy", np.array([np.ravel(right), np.ravel(confirmations)], float)
+    )
+
+
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(values))))
 

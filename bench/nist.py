@@ -12,48 +12,51 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.numpy import cos, exp, pi, sin
 from scipy import optimize
 
 import jaxms
 from bench import common
 
 
-def _ratio(b, x):
+def _ratio(xp, b, x):
     cut = len(b) // 2 + 1
-    return jnp.polyval(b[:cut][::-1], x) / (1 + x * jnp.polyval(b[cut:][::-1], x))
+    return xp.polyval(b[:cut][::-1], x) / (1 + x * xp.polyval(b[cut:][::-1], x))
 
 
-def _cycles(b, x):
+def _cycles(xp, b, x):
     waves = ((12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8]))
-    return b[0] + sum(c * cos(2 * pi * x / t) + s * sin(2 * pi * x / t) for t, c, s in waves)
+    return b[0] + sum(
+        c * xp.cos(2 * np.pi * x / t) + s * xp.sin(2 * np.pi * x / t) for t, c, s in waves
+    )
 
 
-def _peaks(b, x):
-    peaks = (b[i] * exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5))
-    return b[0] * exp(-b[1] * x) + sum(peaks)
+def _peaks(xp, b, x):
+    peaks = (b[i] * xp.exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5))
+    return b[0] * xp.exp(-b[1] * x) + sum(peaks)
 
 
 MODELS = {
-    "Bennett5": lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
-    "BoxBOD Misra1a": lambda b, x: b[0] * (1 - exp(-b[1] * x)),
-    "Chwirut1 Chwirut2": lambda b, x: exp(-b[0] * x) / (b[1] + b[2] * x),
-    "DanWood": lambda b, x: b[0] * x ** b[1],
+    "Bennett5": lambda xp, b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
+    "BoxBOD Misra1a": lambda xp, b, x: b[0] * (1 - xp.exp(-b[1] * x)),
+    "Chwirut1 Chwirut2": lambda xp, b, x: xp.exp(-b[0] * x) / (b[1] + b[2] * x),
+    "DanWood": lambda xp, b, x: b[0] * x ** b[1],
     "ENSO": _cycles,
-    "Eckerle4": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
+    "Eckerle4": lambda xp, b, x: b[0] / b[1] * xp.exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
     "Gauss1 Gauss2 Gauss3": _peaks,
     "Hahn1 Kirby2 Thurber": _ratio,
-    "Lanczos1 Lanczos2 Lanczos3": lambda b, x: sum(b[i] * exp(-b[i + 1] * x) for i in (0, 2, 4)),
-    "MGH09": lambda b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
-    "MGH10": lambda b, x: b[0] * exp(b[1] / (x + b[2])),
-    "MGH17": lambda b, x: b[0] + b[1] * exp(-x * b[3]) + b[2] * exp(-x * b[4]),
-    "Misra1b": lambda b, x: b[0] * (1 - (1 + b[1] * x / 2) ** -2),
-    "Misra1c": lambda b, x: b[0] * (1 - (1 + 2 * b[1] * x) ** -0.5),
-    "Misra1d": lambda b, x: b[0] * b[1] * x / (1 + b[1] * x),
-    "Nelson": lambda b, x1, x2: b[0] - b[1] * x1 * exp(-b[2] * x2),
-    "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
-    "Rat43": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
-    "Roszman1": lambda b, x: b[0] - b[1] * x - jnp.arctan(b[2] / (x - b[3])) / pi,
+    "Lanczos1 Lanczos2 Lanczos3": lambda xp, b, x: sum(
+        b[i] * xp.exp(-b[i + 1] * x) for i in (0, 2, 4)
+    ),
+    "MGH09": lambda xp, b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "MGH10": lambda xp, b, x: b[0] * xp.exp(b[1] / (x + b[2])),
+    "MGH17": lambda xp, b, x: b[0] + b[1] * xp.exp(-x * b[3]) + b[2] * xp.exp(-x * b[4]),
+    "Misra1b": lambda xp, b, x: b[0] * (1 - (1 + b[1] * x / 2) ** -2),
+    "Misra1c": lambda xp, b, x: b[0] * (1 - (1 + 2 * b[1] * x) ** -0.5),
+    "Misra1d": lambda xp, b, x: b[0] * b[1] * x / (1 + b[1] * x),
+    "Nelson": lambda xp, b, x1, x2: b[0] - b[1] * x1 * xp.exp(-b[2] * x2),
+    "Rat42": lambda xp, b, x: b[0] / (1 + xp.exp(b[1] - b[2] * x)),
+    "Rat43": lambda xp, b, x: b[0] / (1 + xp.exp(b[1] - b[2] * x)) ** (1 / b[3]),
+    "Roszman1": lambda xp, b, x: b[0] - b[1] * x - xp.arctan(b[2] / (x - b[3])) / np.pi,
 }
 
 
@@ -64,11 +67,13 @@ class Case(NamedTuple):
     stderr: np.ndarray
     squares: float
 
-    def is_fitted(self, squares):
-        return squares <= self.squares * (1 + 1e-6) + 1e-20
+    def is_fitted(self, squares, single=False):
+        return squares <= self.squares * (1 + (1e-2 if single else 1e-6)) + (
+            1e-11 if single else 1e-20
+        )
 
 
-def read(path):
+def read(path, xp=jnp):
     text = path.read_text()
     model = next(model for names, model in MODELS.items() if path.stem in names.split())
     rows = np.array([line.split() for line in re.findall(r"^ +b\d+ += (.*)", text, re.M)], float)
@@ -77,7 +82,7 @@ def read(path):
     reach = 10 * np.abs(rows[:, :2]).max(axis=1) * np.sign(rows[:, 2])
     squares = float(re.search(r"Residual Sum of Squares: +(\S+)", text)[1])
     return Case(
-        lambda b: model(b, *x) - y, np.sort(np.c_[0 * reach, reach]), *rows[:, 2:].T, squares
+        lambda b: model(xp, b, *x) - y, np.sort(np.c_[0 * reach, reach]), *rows[:, 2:].T, squares
     )
 
 
@@ -100,13 +105,16 @@ def main():
     flags = common.parser(__doc__, seeds=10)
     flags.add_argument("folder", type=Path, help="holds the .dat files")
     flags.add_argument("--scipy", action="store_true", help="run SciPy from 20 starts too")
+    flags.add_argument("--float32", action="store_true", help="and judge fits to 1%%")
     flags = flags.parse_args()
+    jax.config.update("jax_enable_x64", not flags.float32)
     common.keep_compiled_code()
-    rows, fitted = [], []
+    rows, fitted, confirmations = [], [], []
     for path in sorted(flags.folder.glob("*.dat")):
         case = read(path)
         fits = [jaxms.least_squares(case.residuals, case.bounds, rng=s) for s in range(flags.seeds)]
-        fitted.append([case.is_fitted(fit.fun) for fit in fits])
+        fitted.append([case.is_fitted(fit.fun, flags.float32) for fit in fits])
+        confirmations += [fit.confirmations for fit in fits]
         # Sorted, because the terms of some models can swap. A period can also have an alias that
         # fits just as well, and has errors of its own.
         same = [f for f in fits if np.allclose(np.sort(f.x), np.sort(case.x), rtol=1e-3, atol=0)]
@@ -118,7 +126,13 @@ def main():
     if not rows:
         raise SystemExit(f"There are no .dat files in {flags.folder}.")
     rows.append(["all", common.rate(fitted), float(np.mean([row[2] for row in rows])), "", ""])
-    common.table("nist", ["data", "fitted", "calls", "digits of stderr", "SciPy fitted"], rows)
+    if not flags.float32:
+        common.keep_evidence("NIST", fitted, confirmations)
+    common.table(
+        "nist" + "-float32" * flags.float32,
+        ["data", "fitted", "calls", "digits of stderr", "SciPy fitted"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

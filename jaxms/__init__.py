@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from jaxms import local, rbf, samplers, stopping
+from jaxms._api.ask_tell import AskTell
 from jaxms._api.confidence import confidence_intervals
 from jaxms._api.curve_fit import CurveFit, curve_fit
 from jaxms._api.local_search import local_search
@@ -13,6 +14,7 @@ from jaxms._base.status import SearchStatus, Status
 from jaxms._engine.record import Capacity
 from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.multistart.method import Multistart
+from jaxms._methods.surrogate.method import Surrogate
 from jaxms._objective.blackbox import blackbox
 from jaxms._results.intervals import Intervals
 from jaxms._results.loading import load
@@ -24,6 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adaptive",
+    "AskTell",
     "Bounds",
     "Capacity",
     "Constraint",
@@ -35,6 +38,7 @@ __all__ = [
     "Runs",
     "SearchStatus",
     "Status",
+    "Surrogate",
     "blackbox",
     "confidence_intervals",
     "curve_fit",

@@ -83,7 +83,7 @@ def confidence_intervals(
     ends = np.where(crossings.is_open, np.array([[-np.inf], [np.inf]], best.dtype), ends)
     kinds = np.where(crossings.is_closed, CLOSED, np.where(crossings.is_open, OPEN, BOUND))
     minima = flatten(result.xl, best.dtype, result.funl.shape)
-    is_outside = ~_within(minima, *ends, space).all(axis=1)
+    is_outside = ~_within(minima, ends[0], ends[1], space).all(axis=1)
     others = np.flatnonzero((result.funl <= value + rise) & is_outside)
     lower, upper, lower_end, upper_end = map(problem.layout.unflatten, (*ends, *kinds))
     return Intervals(

@@ -240,7 +240,7 @@ def _settled(
         is_fixed, space = inputs.space.box.width == 0, inputs.space
         walls = (np.where(is_fixed, space.lower, side) for side in (-np.inf, np.inf))
         unbounded = inputs._replace(space=Space(space.box, next(walls), next(walls), space.log))
-        pcov = as_fit(result, statistics, unbounded, *at_x).cov
+        pcov: Any = as_fit(result, statistics, unbounded, *at_x).cov
         result = with_plain_scalars(
             jax.tree.map(np.asarray, as_fit(result, statistics, inputs, *at_x))
         )
@@ -260,7 +260,7 @@ def _scipys_fit(
     def real(_: Any, *p: float) -> np.ndarray:
         return np.ascontiguousarray(function(np.array(p))).view(float)
 
-    own = {name: options[name] for name in ("loss", "f_scale") if name in options}
+    own: dict[str, Any] = {name: options[name] for name in ("loss", "f_scale") if name in options}
     own |= {"maxfev": int(options["max_evals"])} if options.get("max_evals") else {}
     method = method if method in ("trf", "dogbox") else "trf" if own.keys() - {"maxfev"} else None
     with (

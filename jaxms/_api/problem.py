@@ -47,6 +47,7 @@ class Request:
     local: Solver | None = None
     mesh: Any = None
     loss: Loss | None = None  # of a fit
+    on_host: bool = False  # call even a JAX function from Python
     numbers: Any = ()  # the rest of the call's, any of which may be traced
 
 
@@ -97,7 +98,7 @@ def _read(request: Request, point: Any, args: tuple[Any, ...], is_in_doubt: bool
 
     backend: Backend
     data: list[Any]
-    if is_blackbox(request.fun, functions):
+    if request.on_host or is_blackbox(request.fun, functions):
         _check_blackbox(traced, mesh, solver)
         if is_in_doubt:
             x = layout.unflatten(space.to_user(points[0]).astype(float))
@@ -153,11 +154,12 @@ def _constrained(
 def _check_blackbox(traced: bool, mesh: Any, solver: Solver) -> None:
     if traced:
         raise TypeError(
-            "A black box runs on the host, so it cannot be used under jit, vmap or grad. "
+            "A black box, or Surrogate, runs on the host, so it cannot be used under jit, vmap or "
+            "grad. "
             "Call jaxms directly, in a Python loop if need be."
         )
     if mesh is not None:
-        raise ValueError("mesh cannot spread a black box. Give jaxms.blackbox a map instead.")
+        raise ValueError("mesh cannot spread calls on the host. Give jaxms.blackbox a map instead.")
     refuse_hidden_calls(solver, "a black box")
 
 

@@ -1,18 +1,18 @@
 """One global search: settle the method and the sizes, and hand the run to a driver."""
 
-import functools
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from jaxms._api.ask_tell import search_surface
 from jaxms._api.data_checks import missing_data
 from jaxms._api.options import Options
 from jaxms._api.problem import Problem, Request, read_problem, refuse_hidden_calls
 from jaxms._base.arrays import Array, namespace
-from jaxms._base.checks import fits_in_memory, is_unrepeatable, key_data
+from jaxms._base.checks import fits_in_memory, is_unrepeatable, key_data, warn
 from jaxms._base.identity import describe
 from jaxms._base.mesh import own_mesh, to_numpy
 from jaxms._base.status import Status
@@ -20,16 +20,48 @@ from jaxms._drivers import traced
 from jaxms._drivers.batch import Starts
 from jaxms._drivers.checkpoint import Checkpoint
 from jaxms._drivers.host import Controls, Driver
+from jaxms._drivers.study import Study
+from jaxms._drivers.study_file import StudyFile
+from jaxms._drivers.surrogate import drive_study
 from jaxms._engine.backend import Backend
-from jaxms._engine.record import Capacity
-from jaxms._engine.state import Setup, init_run
+from jaxms._engine.hosted import HostBackend
+from jaxms._engine.record import Capacity, Record
+from jaxms._engine.state import Setup, StopAt, init_run
+from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.protocol import Method
+from jaxms._methods.surrogate.method import Surrogate
 from jaxms._results.build import direct_result, restructured
 from jaxms._results.covariance import Statistics
 from jaxms._results.types import Result
 
 _MOST_MINIMA = 1024
+# With differences, so many calls are the first samples and part of the first searches.
+_FEW_CALLS_A_VARIABLE = 60
+_MAPPED_BATCH = 4
+_FEW_STARTS = 256  # one in so many
+
+
+@dataclass(frozen=True, eq=False)
+class _Call:
+    """A call whose input has been read."""
+
+    problem: Problem
+    args: Any  # as given
+    options: Options
+    statistics: Statistics | None
+    key: Array
+    controls: Controls
+
+    @property
+    def stop_at(self) -> StopAt:
+        return self.options.stop_at(self.problem.backend.dtype)
+
+    def finish(self, record: Record, status: Status) -> Result:
+        problem, target = self.problem, self.stop_at.target
+        return direct_result(
+            problem.backend, problem.layout, self.statistics, target, record, status
+        )
 
 
 def solve(
@@ -50,58 +82,99 @@ def solve(
             local=options.local,
             mesh=options.mesh,
             loss=statistics.loss if statistics else None,
+            on_host=options.method is not None and options.method._needs_host,
             numbers=(options.rng, options.max_evals, options.target),
         )
         problem = read_problem(request)
-        backend, layout, space = problem.backend, problem.layout, problem.backend.inputs.space
-        key, stop_at, x0 = key_data(options.rng), options.stop_at(backend.dtype), problem.points
-        valid = problem.valid & problem.inside.all() & (stop_at.max_evals > 0)
-        chosen = _method(options, backend)._resolved(backend.traits)
-        method = chosen._engaged(backend.traits)
-        setup = _set_up(problem, method, options.capacity or Capacity(), len(x0))
-
-        def init(calls: int) -> Any:
-            salted = namespace(key).asarray(key) + np.array([calls % 2**32, 0], np.uint32)
-            return method._init(salted, backend.n, backend.dtype)
-
+        controls = Controls(started, options.seconds, options.callback, options.progress, None)
+        call = _Call(problem, args, options, statistics, key_data(options.rng), controls)
         if problem.traced:
-            options.refuse_host_options()
-            on_a_cpu = backend.traits._replace(cpu=True, devices=1)
-            narrow = _method(options, backend)._resolved(on_a_cpu)._engaged(on_a_cpu)
-            states = init(0), narrow._init(key, backend.n, backend.dtype)
-            program, footprint = backend.traceable()
-            shapes = traced.Shapes(
-                alone=setup,
-                in_a_batch=replace(setup, method=narrow._static()),
-                footprint=footprint,
-                is_limited=options.max_evals is not None or options.target is not None,
-                statistics=statistics,
-                layout=layout,
-                flags=tuple(
-                    None if f is None else tuple(f) for f in (space.log, space.box.periodic)
-                ),
-            )
-            starts = Starts(states, x0, stop_at, valid)
-            return program.compiled(traced.solve, shapes)(backend.inputs, starts)
+            return _traced(call)
+        return _explained(_by_surrogate(call) if request.on_host else _direct(call), fun, problem)
 
-        key, checkpoint = to_numpy(key), None
-        if options.checkpoint is None:
-            state = init_run(setup, init(0))
-        else:
-            identity = _identity(problem, args, options, setup, chosen, x0, key)
-            identity["the loss"] = [str(statistics or Statistics())]
-            checkpoint = Checkpoint(options.checkpoint, identity, backend, stop_at)
-            stored = checkpoint.resume(setup, init)
-            if isinstance(stored, Result):
-                return _explained(restructured(stored, layout, space), fun, problem)
-            setup, state = stored
-        controls = Controls(
-            started, options.seconds, options.callback, options.progress, checkpoint
+
+def _traced(call: _Call) -> Result:
+    problem, options, backend = call.problem, call.options, call.problem.backend
+    options.refuse_host_options()
+    method, space, stop_at = _method(options, backend), backend.inputs.space, call.stop_at
+    kinds = backend.traits, backend.traits._replace(cpu=True, devices=1)
+    alone, narrow = (method._resolved(traits)._engaged(traits) for traits in kinds)
+    setup, (program, footprint) = _set_up(call, alone), backend.traceable()
+    shapes = traced.Shapes(
+        alone=setup,
+        in_a_batch=replace(setup, method=narrow._static()),
+        footprint=footprint,
+        is_limited=options.max_evals is not None or options.target is not None,
+        statistics=call.statistics,
+        layout=problem.layout,
+        flags=tuple(None if f is None else tuple(f) for f in (space.log, space.box.periodic)),
+    )
+    key = namespace(call.key).asarray(call.key)
+    states = tuple(each._init(key, backend.n, backend.dtype) for each in (alone, narrow))
+    valid = problem.valid & problem.inside.all() & (stop_at.max_evals > 0)
+    starts = Starts(states, padded_starts(problem.points), stop_at, valid)
+    return program.compiled(traced.solve, shapes)(backend.inputs, starts)
+
+
+def _direct(call: _Call) -> Result:
+    problem, options, backend = call.problem, call.options, call.problem.backend
+    chosen, stop_at = _method(options, backend)._resolved(backend.traits), call.stop_at
+    method, controls = chosen._engaged(backend.traits), call.controls
+    setup = _set_up(call, method)
+
+    def init(calls: int) -> Any:
+        salted = to_numpy(call.key) + np.array([calls % 2**32, 0], np.uint32)
+        return method._init(salted, backend.n, backend.dtype)
+
+    if options.checkpoint is None:
+        state = init_run(setup, init(0))
+    else:
+        identity = _identity(call, chosen) | {
+            "capacity": [str(setup.capacity), describe(options.capacity)]
+        }
+        checkpoint = Checkpoint(options.checkpoint, identity, backend, stop_at)
+        stored = checkpoint.resume(setup, init)
+        if isinstance(stored, Result):
+            return restructured(stored, problem.layout, backend.inputs.space)
+        (setup, state), controls = stored, replace(controls, checkpoint=checkpoint)
+    if options.method is None and backend.kind == "differenced black box":
+        _point_to_surrogate(int(stop_at.max_evals), backend.n, options)
+    return Driver(
+        backend, setup, padded_starts(problem.points), stop_at, controls, call.finish
+    ).drive(state)
+
+
+def _point_to_surrogate(budget: int, n: int, options: Options) -> None:
+    # With a checkpoint, a small budget may be only the first of several.
+    if budget < _FEW_CALLS_A_VARIABLE * n and options.checkpoint is None:
+        warn(
+            f"max_evals={budget} is too few for the default method on a black box in {n} "
+            "variables. method=jaxms.Surrogate() does more with so few calls."
         )
-        finish = functools.partial(direct_result, backend, layout, statistics, stop_at.target)
-        return _explained(
-            Driver(backend, setup, x0, stop_at, controls, finish).drive(state), fun, problem
-        )
+
+
+def _by_surrogate(call: _Call) -> Result:
+    options, backend, stop_at = call.options, call.problem.backend, call.stop_at
+    method = options.method
+    assert isinstance(backend, HostBackend) and isinstance(method, Surrogate)
+    if options.max_evals is None:
+        raise ValueError("Surrogate plans for its budget, so it needs max_evals.")
+    if options.local is not None:
+        raise ValueError("Surrogate runs no local searches on the objective. Leave `local` out.")
+    objective, budget, key = backend.objective, int(stop_at.max_evals), to_numpy(call.key)
+    has_slopes = not objective.differenced
+    study = Study(
+        backend.inputs,
+        call.problem.points,
+        key,
+        budget,
+        backend.squares,
+        has_slopes,
+        search_surface,
+    )
+    file = StudyFile(options.checkpoint, _identity(call, method) if options.checkpoint else {})
+    batch = method.batch or (_MAPPED_BATCH if objective.is_mapped else 1)
+    return drive_study(backend, study, file, batch, stop_at, call.controls, call.finish)
 
 
 def _explained(result: Result, fun: Callable[..., Any], problem: Problem) -> Result:
@@ -125,11 +198,14 @@ def _method(options: Options, backend: Backend) -> Method:
     return method
 
 
-def _set_up(problem: Problem, method: Method, capacity: Capacity, n_x0: int) -> Setup:
-    backend = problem.backend
+def _set_up(call: _Call, method: Method) -> Setup:
+    problem, capacity = call.problem, call.options.capacity or Capacity()
+    backend, n_x0 = problem.backend, len(problem.points)
     sizes, n = method._sizes(), backend.n
-    runs = capacity.runs or sizes.kept_runs + n_x0
-    minima = capacity.minima or min(sizes.kept_runs + n_x0, _MOST_MINIMA)
+    # A few starts find room in a long list, whose size then suits a call without any.
+    kept = sizes.kept_runs + n_x0 * (_FEW_STARTS * n_x0 > sizes.kept_runs)
+    runs = capacity.runs or kept
+    minima = capacity.minima or min(kept, _MOST_MINIMA)
     rounds = capacity.history or sizes.kept_rounds
     pool = (backend.pool if problem.traced else backend.direct_pool)(sizes.searches, sizes.probes)
     setup = Setup(method._static(), pool, n, backend.dtype, (runs, minima, rounds))
@@ -138,16 +214,9 @@ def _set_up(problem: Problem, method: Method, capacity: Capacity, n_x0: int) -> 
     return setup
 
 
-def _identity(
-    problem: Problem,
-    args: Any,
-    options: Options,
-    setup: Setup,
-    method: Method,
-    x0: Array,
-    key: Array,
-) -> dict[str, list[str]]:
+def _identity(call: _Call, method: Method) -> dict[str, list[str]]:
     """All that steers a run, but for the objective itself, as a `Checkpoint` wants it."""
+    problem, args, options = call.problem, call.args, call.options
     backend, space = problem.backend, problem.backend.inputs.space
     names = np.array(problem.layout.names())
     return {
@@ -155,11 +224,11 @@ def _identity(
         "bounds": [describe((names, space.lower, space.upper, space.log, space.box.periodic))],
         "args": [describe(args if type(args) is tuple else (args,))],
         "constraints": [describe(backend.inputs.limits)],
-        "x0": [describe(x0)],
-        "rng": [describe(key)] + ["drawn anew"] * is_unrepeatable(options.rng),
+        "x0": [describe(problem.points)],
+        "rng": [describe(call.key)] + ["drawn anew"] * is_unrepeatable(options.rng),
         "the kind of objective": [backend.kind + " of residuals" * backend.squares],
         "the number of devices": [str(backend.traits.devices)],
         "method": [describe(method), describe(options.method)],
         "local": [describe(backend.solver), describe(options.local)],
-        "capacity": [str(setup.capacity), describe(options.capacity)],
+        "the loss": [str(call.statistics or Statistics())],
     }

@@ -77,6 +77,9 @@ class Checkpoint:
             self._together(lambda: archive.write(self.path, "checkpoint", header, arrays))
         else:
             self._together(lambda: None)
+        self.backend.keep_calls(
+            lambda calls: archive.write(self.path, "checkpoint", header, arrays | calls)
+        )
         now = time.monotonic()
         self._due = now + pause(now - self._opened, now - began)
 
@@ -114,21 +117,11 @@ class Checkpoint:
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray], Result]:
         """The contents in today's format, if they are of this problem."""
-        kind, header, arrays = archive.read(self.path)
-        if kind != "checkpoint":
-            raise self._refusal("is a saved result, not a checkpoint")
-        is_version_1 = "state" not in header
-        header = version_1.upgraded_header(header) if is_version_1 else header
-        for part, texts in self.identity.items():
-            stored = header["problem"][part]
-            if not set(stored) & set(texts):
-                brief = len(texts[0]) < 300 and part not in ("bounds", "args", "x0", "rng")
-                detail = f": {stored[0]} there, {texts[0]} here" if brief else ""
-                raise self._refusal(f"is of a run that differs in {part}{detail}")
+        header, arrays = read_checkpoint(self.path, self.identity)
         if reason := self.backend.restore(arrays):
-            raise self._refusal(reason)
+            raise _refusal(self.path, reason)
         result = loading.decode(header["fields"], arrays)
-        if is_version_1:
+        if "record.status" not in arrays:
             arrays |= version_1.record_arrays(result, arrays, self.backend.inputs)
         return header, arrays, result
 
@@ -146,11 +139,29 @@ class Checkpoint:
         record = decode_record(arrays, capacity)
         return setup, to_numpy(warm_start(setup, method_state, box, record, x0_done, status))
 
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"checkpoint: {self.path} {reason}. The file is untouched. Repeat the original call "
-            "to resume it, or give another path."
-        )
+
+def read_checkpoint(
+    path: str | os.PathLike, identity: dict[str, list[str]]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header in today's format and the arrays, if the file is a checkpoint of this problem."""
+    kind, header, arrays = archive.read(path)
+    if kind != "checkpoint":
+        raise _refusal(path, "is a saved result, not a checkpoint")
+    header = header if "state" in header else version_1.upgraded_header(header)
+    for part, texts in identity.items():
+        stored = header["problem"].get(part, ["nothing"])
+        if not set(stored) & set(texts):
+            brief = len(texts[0]) < 300 and part not in ("bounds", "args", "x0", "rng")
+            detail = f": {stored[0]} there, {texts[0]} here" if brief else ""
+            raise _refusal(path, f"is of a run that differs in {part}{detail}")
+    return header, arrays
+
+
+def _refusal(path: str | os.PathLike, reason: str) -> ValueError:
+    return ValueError(
+        f"checkpoint: {os.fspath(path)} {reason}. The file is untouched. Repeat the original call "
+        "to resume it, or give another path."
+    )
 
 
 def pause(running: float, saving: float) -> float:

@@ -64,8 +64,7 @@ class Driver:
     ) -> None:
         self.backend, self.setup, self.controls, self.finish = backend, setup, controls, finish
         self.mesh = setup.pool.mesh
-        # Data would otherwise be copied to the device for every slice.
-        inputs = backend.inputs._replace(operands=jax.device_put(backend.inputs.operands))
+        inputs = backend.resident_inputs()
         self.inputs, self.x0, self.stop_at = replicate((inputs, x0, stop_at), self.mesh)
         self.max_evals = int(stop_at.max_evals)
         self.deadline = controls.started + controls.max_time
@@ -193,16 +192,7 @@ class Driver:
         if callback is None or to_numpy(record.counts).rounds == self.rounds:
             return False
         self.rounds += 1
-        result = self.finish(to_numpy(record), Status.RUNNING)
-        try:
-            callback(intermediate_result=result) if _by_keyword(callback) else callback(result)
-        except StopIteration:
-            return True
-        except (TypeError, AttributeError) as error:
-            if "Result" in str(error):
-                error.add_note("jaxms: a callback gets the result so far. The point is its .x")
-            raise
-        return False
+        return call_back(callback, self.finish(to_numpy(record), Status.RUNNING))
 
     def _show(self, record: Record) -> None:
         self.shown = time.monotonic()
@@ -238,15 +228,33 @@ class Driver:
             return
         try:
             outer = self._settled()
-            result = vars(error)["result"] = self.finish(outer.record, Status.INTERRUPTED)
-            error.add_note(
-                f"jaxms: the best value so far is {result.fun}, after {result.nfev:,} calls. The "
-                "result is this exception's attribute `result`: at a prompt, sys.last_value.result"
-            )
+            result = self.finish(outer.record, Status.INTERRUPTED)
+            attach_result(error, result)
             self._save(outer, result, finished=False)
         except Exception as failure:  # the first error matters more
             if self.controls.checkpoint:
                 error.add_note(f"jaxms: saving the run failed: {failure}")
+
+
+def attach_result(error: BaseException, result: Result) -> None:
+    vars(error)["result"] = result
+    error.add_note(
+        f"jaxms: the best value so far is {result.fun}, after {result.nfev:,} calls. The result is "
+        "this exception's attribute `result`: at a prompt, sys.last_value.result"
+    )
+
+
+def call_back(callback: Callable[..., Any], result: Result) -> bool:
+    """Whether it asks to stop."""
+    try:
+        callback(intermediate_result=result) if _by_keyword(callback) else callback(result)
+    except StopIteration:
+        return True
+    except (TypeError, AttributeError) as error:
+        if "Result" in str(error):
+            error.add_note("jaxms: a callback gets the result so far. The point is its .x")
+        raise
+    return False
 
 
 def _by_keyword(callback: Callable[..., Any]) -> bool:

@@ -50,6 +50,10 @@ class Backend(ABC):
         cpu = on_cpu(self.mesh)
         return PoolConfig(solver, lanes, probe_lanes, self.mesh, cpu, self.computes_idle_lanes)
 
+    def resident_inputs(self) -> Inputs:
+        """The inputs where they are used, so that no slice of a run copies them again."""
+        return self.inputs
+
     def direct_pool(self, searches: int, probes: int) -> PoolConfig:
         """`pool` for a run that Python drives."""
         return self.pool(searches, probes)
@@ -92,6 +96,10 @@ class Backend(ABC):
     @abstractmethod
     def to_stored(self, points: Array) -> dict[str, np.ndarray]:
         """What a checkpoint must keep of the objective, given some points of the run."""
+
+    def keep_calls(self, save: Callable[[dict[str, np.ndarray]], None]) -> None:
+        """The run has just been saved. Until it is again, `save` adds arrays to that file."""
+        return
 
     @abstractmethod
     def restore(self, arrays: dict[str, np.ndarray]) -> str | None:

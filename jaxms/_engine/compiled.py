@@ -78,6 +78,9 @@ class CompiledBackend(Backend):
             return functools.partial(run_plan_in_threads, self.program, pool)
         return self.program.compiled(run_plan, pool)
 
+    def resident_inputs(self) -> Inputs:
+        return self.inputs._replace(operands=jax.device_put(self.inputs.operands))
+
     def direct_pool(self, searches: int, probes: int) -> PoolConfig:
         cores = min(self._free_cores(), searches)
         if cores == 1 or self.program.work_per_point < _WORK_WORTH_A_THREAD:

@@ -170,9 +170,16 @@ class HostBackend(Backend):
         return at_x, self.objective.output_layout or OutputLayout.of(at_x.residuals)
 
     def to_stored(self, points: Array) -> dict[str, np.ndarray]:
-        return {f"memory.{name}": array for name, array in self.objective.memory.items()}
+        memory = {f"memory.{name}": array for name, array in self.objective.memory.items()}
+        return memory | self.objective.journal.to_stored()
+
+    def keep_calls(self, save: Callable[[dict[str, np.ndarray]], None]) -> None:
+        journal = self.objective.journal
+        journal.forget()
+        journal.save = lambda: save(journal.to_stored())
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        self.objective.journal.restore(arrays)
         names = [name for name in arrays if name.startswith("memory.")]
         self.objective.memory = {name.removeprefix("memory."): arrays[name] for name in names}
 

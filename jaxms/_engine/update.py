@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxms._base.arrays import Array, cast_like, own_numerics, select
+from jaxms._base.arrays import Array, cast_like, namespace, own_numerics, select
 from jaxms._base.compat import knows_compiler_option
 from jaxms._base.mesh import collect, device_count, replicate
 from jaxms._base.status import SearchStatus, Status
@@ -22,6 +23,7 @@ from jaxms._space.box import Box
 from jaxms._space.constraints import Ratings
 from jaxms.local._searches import Solutions
 
+_STARTS_A_SIZE = 16
 _LIGHTER: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
@@ -73,12 +75,12 @@ def close_round(setup: Setup, box: Box, x0: Array, outer: OuterState, done: Done
     record = _record(outer.record, plan, done, independent, box)
 
     state, plan, status = method._plan(learned, box, mesh)
-    x0_done, x0_planned = outer.x0_done + complete * outer.x0_planned, outer.x0_planned
-    if len(x0):
-        given, waiting = plan_starts(setup, x0, x0_done), x0_done < len(x0)
-        state, plan = select(waiting, (learned, given), (state, plan))
-        status, x0_planned = jnp.where(waiting, Status.RUNNING, status), given.jobs.count
-
+    x0_done = outer.x0_done + complete * outer.x0_planned
+    given = plan_starts(setup, x0, x0_done)
+    x0_planned = given.jobs.count
+    given = given._replace(probes=plan.probes)  # none is used, and this saves a copy
+    state, plan = select(x0_planned > 0, (learned, given), (state, plan))
+    status = jnp.where(x0_planned > 0, Status.RUNNING, status)
     status = jnp.where(complete, status, Status.RUNNING)
     return cast_like(OuterState(plan, state, record, x0_done, x0_planned, status), outer)
 
@@ -90,17 +92,23 @@ def compiled_update(setup: Setup) -> Any:
     Its many small kernels are most of a first call's compiling, and gain little from optimising.
     """
     options = None
-    if setup.pool.on_cpu:
+    if setup.pool.on_cpu and not jax.config.values["jax_disable_most_optimizations"]:
         options = {k: value for k, value in _LIGHTER.items() if knows_compiler_option(k, value)}
     return jax.jit(functools.partial(update, setup), compiler_options=options)
+
+
+def padded_starts(starts: Array) -> Array:
+    """With rows of NaN up to a round number, so that a few starts or none share one program."""
+    missing = -len(starts) % _STARTS_A_SIZE if len(starts) else _STARTS_A_SIZE
+    return namespace(starts).pad(starts, ((0, missing), (0, 0)), constant_values=np.nan)
 
 
 def plan_starts(setup: Setup, starts: Array, done: Array) -> Plan:
     """Searches from given starts, as many of those after the first `done` as a round holds."""
     sizes = setup.method._sizes()
     plan = empty_plan(sizes, setup.n, setup.dtype)
-    count = jnp.clip(len(starts) - done, 0, sizes.searches)
-    starts = starts.at[done + jnp.arange(sizes.searches)].get(mode="clip")
+    count = jnp.clip(jnp.isfinite(starts[:, 0]).sum() - done, 0, sizes.searches)
+    starts = starts.at[done + jnp.minimum(jnp.arange(sizes.searches), count - 1)].get(mode="clip")
     return plan._replace(jobs=plan.jobs._replace(starts=starts, count=count))
 
 

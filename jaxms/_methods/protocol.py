@@ -1,7 +1,7 @@
 """What the engine asks of a method: `init`, `update` and `plan`, all pure and of fixed shape."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -82,6 +82,9 @@ class Traits(NamedTuple):
 
 @dataclass(frozen=True)
 class Method:
+    # It is driven by ask and tell, and has none of the rest of this protocol.
+    _needs_host: ClassVar[bool] = False
+
     def _resolved(self, traits: Traits) -> "Method":
         """The method with the choices that it leaves to the device made."""
         return self

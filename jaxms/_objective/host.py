@@ -1,5 +1,6 @@
 """An objective and constraints of which at least one is a black box, evaluated in NumPy."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from jaxms._base.packed import Packed, number, vector
 from jaxms._objective.blackbox import BlackBox, Caller, is_blackbox
 from jaxms._objective.differences import stencil, step_share
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, compress, exact_accuracy
+from jaxms._objective.journal import Journal
 from jaxms._objective.losses import Loss
 from jaxms._objective.noise import LINE_POINTS, Noise
 from jaxms._objective.outputs import OutputLayout
@@ -36,7 +38,7 @@ class RatedPoint(Packed):
     score: Array = number()
 
 
-class _Point(NamedTuple):
+class Call(NamedTuple):
     """The objective's output and the constraints' values, end to end, and their Jacobian."""
 
     outputs: np.ndarray
@@ -81,7 +83,7 @@ class HostObjective:
             self.constraint_shapes = [c([centre], False)()[0].shape for c in self._callers[1:]]
         self._n_constraints = sum(shape[0] for shape in self.constraint_shapes)
         self.deadline = math.inf
-        self.calls = 0
+        self.calls, self.journal = 0, Journal()
         # The best point, and what a fit's uncertainty needs. A checkpoint keeps it.
         self.memory: dict[str, np.ndarray] = {}
 
@@ -110,25 +112,37 @@ class HostObjective:
             score, violation = score_points(value, constraints.astype(dtype), inputs.limits)
         return Ratings(np.array([value, violation, score], dtype))
 
-    def _call(self, inputs: Inputs, points: np.ndarray, derivative: bool) -> list[_Point]:
-        found: list[_Point] = []
-        if len(points) == 0:
-            return found
-        xs = list(self._to_user(inputs.space, points))
-        readers = [caller(xs, derivative) for caller in self._callers]
-        for point in points:
+    def _call(self, inputs: Inputs, points: np.ndarray, derivative: bool) -> list[Call]:
+        return [call() for call in self.each_call(inputs, points, derivative)]
+
+    def each_call(
+        self, inputs: Inputs, points: np.ndarray, derivative: bool
+    ) -> list[Callable[[], Call]]:
+        """For each point, in turn, a function that waits for its call."""
+        known = [self.journal.recall(point, derivative) for point in points]
+        xs = [
+            self._to_user(inputs.space, p)
+            for p, old in zip(points, known, strict=True)
+            if old is None
+        ]
+        readers = [caller(xs, derivative) for caller in self._callers] if xs else []
+
+        def call(point: np.ndarray, answer: Any) -> Call:
             # A map has the whole batch under way, and all of it must be counted.
             if self.memory and not self.is_mapped and time.monotonic() > self.deadline:
                 raise OutOfTime
             self.calls += 1
-            outputs, jacobians = zip(*[read() for read in readers], strict=True)
-            joined = np.concatenate(outputs)
-            rating = self._rate(inputs, joined)
-            found.append(_Point(joined, np.vstack(jacobians) if derivative else None, rating))
-            if self.best is None or rating.score < self.best.score:
-                self.memory["best"] = np.concatenate([point, rating.data])
-                self.memory["outputs"] = found[-1].outputs
-        return found
+            if answer is None:
+                outputs, jacobians = zip(*[read() for read in readers], strict=True)
+                answer = np.concatenate(outputs), np.vstack(jacobians) if derivative else None
+                self.journal.note(point, *answer)
+            found = Call(answer[0], answer[1], self._rate(inputs, answer[0]))
+            if self.best is None or found.rating.score < self.best.score:
+                self.memory["best"] = np.concatenate([point, found.rating.data])
+                self.memory["outputs"] = found.outputs
+            return found
+
+        return [functools.partial(call, *pair) for pair in zip(points, known, strict=True)]
 
     def probe(self, inputs: Inputs, points: np.ndarray) -> Ratings:
         return Ratings(np.array([point.rating.data for point in self._call(inputs, points, False)]))
@@ -189,18 +203,31 @@ class HostObjective:
         with np.errstate(all="ignore"):
             return [self._digest(inputs, *pair) for pair in zip(points, found, strict=True)], costs
 
-    def _digest(self, inputs: Inputs, point: np.ndarray, found: _Point) -> Evaluation:
-        value, score, jacobian = found.rating.value, found.rating.score, found.jacobian
-        if jacobian is None:
-            jacobian = np.zeros((len(found.outputs), len(point)))
-        elif self.squares and score < self.memory.get("jacobian_score", np.inf):
-            self.memory |= {"jacobian": jacobian, "jacobian_at": point, "jacobian_score": score}
+    def as_minimized(
+        self, inputs: Inputs, point: np.ndarray, found: Call
+    ) -> tuple[np.ndarray, Any]:
+        """The outputs after the loss, and any Jacobian of them by the search coordinates."""
         own, constraints = self._split(found.outputs)
-        slopes, normals = self._split(jacobian * inputs.space.stretch(inputs.space.to_user(point)))
+        with np.errstate(all="ignore"):
+            outputs, jacobian = (
+                np.concatenate([self.loss.applied(own), constraints]),
+                found.jacobian,
+            )
+            if jacobian is None:
+                return outputs, None
+            score = found.rating.score
+            if self.squares and score < self.memory.get("jacobian_score", np.inf):
+                self.memory |= {"jacobian": jacobian, "jacobian_at": point, "jacobian_score": score}
+            weights = np.concatenate([self.loss.slopes(own), np.ones_like(constraints)])[:, None]
+            return outputs, jacobian * weights * inputs.space.stretch(inputs.space.to_user(point))
+
+    def _digest(self, inputs: Inputs, point: np.ndarray, found: Call) -> Evaluation:
+        value, (outputs, jacobian) = found.rating.value, self.as_minimized(inputs, point, found)
+        jacobian = np.zeros((len(outputs), len(point))) if jacobian is None else jacobian
+        (own, constraints), (slopes, normals) = self._split(outputs), self._split(jacobian)
         noise = self.noise.in_value(value, len(own), self.squares) if np.isfinite(value) else 0
         if not self.squares:
             return Evaluation(value, slopes[0], None, constraints, normals, noise)
-        own, slopes = self.loss.applied(own), slopes * self.loss.slopes(own)[:, None]
         gradient = 2 * own @ slopes
         factor = compress(np.nan_to_num(own), np.where(np.isfinite(gradient), slopes, 0))
         return Evaluation(value, gradient, factor, constraints, normals, noise)

@@ -36,6 +36,8 @@ class Loss(NamedTuple):
 
     def slopes(self, residuals: Array) -> Array:
         """The derivative of `applied`."""
+        if self.name == "linear":
+            return namespace(residuals).ones_like(residuals)
         ratio, first, _, _ = self._terms(residuals)
         return first / ratio**0.5
 

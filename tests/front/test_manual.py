@@ -65,10 +65,19 @@ def test_the_reference_names_all_that_is_public():
 
 @pytest.mark.parametrize(
     "function",
-    [jaxms.minimize, jaxms.least_squares, jaxms.local_search, jaxms.sample, jaxms.rbf.fit],
+    [
+        jaxms.minimize,
+        jaxms.least_squares,
+        jaxms.local_search,
+        jaxms.sample,
+        jaxms.rbf.fit,
+        jaxms.curve_fit,
+        jaxms.confidence_intervals,
+        jaxms.AskTell,
+    ],
 )
 def test_docstrings(function):
-    (example,) = doctest.DocTestFinder().find(function, globs={"jaxms": jaxms, "jnp": jnp})
+    example, *_ = doctest.DocTestFinder().find(function, globs={"jaxms": jaxms, "jnp": jnp})
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
 

@@ -26,6 +26,8 @@ WEIGHTS = (0.5, 1.5, 2.0, 1.0, 1.0, 2.5, 1.6, 0.6)
 # A model's minima have no trend, and differ in one term at a time.
 WEIGHTS_FOR_FITS = (0.5, 1.5, 0.5, 0.2, 0.3, 1.5, 6.0, 1.5)
 _MINIMA_NEEDED = np.array([0, 0, 3, 0, 1, 1, 1, 1], np.int32)
+# While all searches agree, there is nothing to build on, and blind starts are the evidence.
+_WITH_ONE_MINIMUM = np.array([10, 1, 1, 1, 1, 1, 1, 1], np.int32)
 # Yields fade over about 200 rounds.
 _FADING = 0.995
 # Only a new minimum among so many of the best earns a reward.
@@ -62,6 +64,7 @@ def choose(
     rate = (yields.reward + _PRIOR_REWARD) / (cost + _PRIOR_COST)
     weights = weights * rate**2 / jnp.maximum((cost + 1) / (searches + 1), 1)
     weights *= 1 + (np.arange(len(Source)) == Source.HOP) * n_free / _VARIABLES_A_HOP_WEIGHT
+    weights *= jnp.where(minima == 1, _WITH_ONE_MINIMUM, 1)
     weights = jnp.where(minima >= _MINIMA_NEEDED, weights, 0)
     # Unlike random draws, this keeps even a few searches close to these shares.
     draws = golden_sequence(first + jnp.arange(count), calls.dtype)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxms._base.arrays import Array, draw, lowest_in_order, running_total, select
+from jaxms._base.arrays import Array, draw, lowest_in_order, materialize, running_total, select
 from jaxms._base.packed import Packed, number
 from jaxms._base.status import SearchStatus, Status
 from jaxms._methods.adaptive import allocation, redraws, sources, stopping
@@ -202,8 +202,8 @@ class AdaptiveRounds(Method):
     def _plan(self, state: State, box: Box, mesh: Mesh | None) -> tuple[State, Plan, Array]:
         free, width, size, counts = box.free, self.width, self.n_samples, state.counts
         cube, n = self.cube(state, box, counts.searches // width), len(free)
-        samples = state.samples._replace(points=cube.to_unit(state.samples.points))
-        elite = state.elite._replace(points=cube.to_unit(state.elite.points))
+        samples = state.samples._replace(points=materialize(cube.to_unit(state.samples.points)))
+        elite = state.elite._replace(points=materialize(cube.to_unit(state.elite.points)))
         key, u = draw(
             state.key,
             free.dtype,
@@ -245,7 +245,7 @@ class AdaptiveRounds(Method):
         index = np.arange(len(redrawn))[:, None]
         new_samples = self.cube(state, box, index[:size]).from_unit(u["probes"][:size, 2:])
         new_samples = jnp.pad(new_samples, ((0, len(redrawn) - size), (0, 0)))
-        probes = jnp.where(index < fresh, new_samples, cube.from_unit(redrawn))
+        probes = jnp.where(index < fresh, new_samples, cube.from_unit(materialize(redrawn)))
 
         is_near = (source >= Source.NETWORK) & (source <= Source.HOP)
         cutoff = elite.scores.at[state.polished - 1].get(mode="fill", fill_value=np.inf)

@@ -1,0 +1,48 @@
+"""SciPy's collection of global test functions, as black boxes with at most 20,000 calls.
+
+They are in its source package, as the folder `benchmarks/benchmarks/go_benchmark_functions`.
+"""
+
+import importlib
+import inspect
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import jaxms
+from bench import common
+
+
+def main():
+    flags = common.parser(__doc__, seeds=1)
+    flags.add_argument("folder", type=Path)
+    flags = flags.parse_args()
+    common.keep_compiled_code()
+    sys.path.insert(0, str(flags.folder.parent))
+    module, rows, missed = importlib.import_module(flags.folder.name), [], []
+    for name, kind in inspect.getmembers(module, inspect.isclass):
+        if not issubclass(kind, module.Benchmark) or kind is module.Benchmark:
+            continue
+        problem = kind()
+        if not np.isfinite(problem.fglob):
+            continue
+        for seed in range(flags.seeds):
+            np.random.seed(seed)  # some are noisy
+            with warnings.catch_warnings(action="ignore"):
+                box = jaxms.blackbox(lambda x, problem=problem: float(problem.fun(x)))
+                result = jaxms.minimize(
+                    box, problem.bounds, rng=seed, max_evals=20_000, progress=False
+                )
+            solved = result.fun <= problem.fglob + 1e-4 * max(1, abs(problem.fglob))
+            rows.append([solved, result.nfev, result.confirmations])
+            missed += [name] * (not solved)
+    solved, calls, confirmations = np.transpose(rows)
+    common.keep_evidence("SciPy's collection", solved, confirmations)
+    row = [len(rows), common.rate(solved), calls.mean(), ", ".join(missed)]
+    common.table("collection", ["runs", "solved", "mean calls", "missed"], [row])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,212 @@
+"""The driver of `Surrogate`: points are asked for, and their values told, in any order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxms._base.arrays import Array, count_dtype, own_numerics
+from jaxms._base.compat import enable_x64
+from jaxms._base.status import SearchStatus
+from jaxms._engine.minima import SAME_PLACE, Hits, Minima, Places
+from jaxms._engine.record import Counts, Record, Rounds, Searches
+from jaxms._methods.surrogate import method
+from jaxms._methods.surrogate.method import Context, Region, Step
+from jaxms._methods.surrogate.model import Calls
+from jaxms._objective.evaluation import Inputs
+from jaxms._space.box import Box
+from jaxms._space.constraints import Ratings
+from jaxms._space.cube import Cube
+from jaxms.local._searches import Solutions
+
+# A told point is a pending one if it is this near, as a share of the box: people round them.
+_SAME_POINT = 0.01
+# With no budget to plan for, it acts as it would this far through one.
+_OPEN_ENDED = 0.3
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@own_numerics
+def _mapped(direction: Callable[..., Array], box: Box, point: Array) -> tuple[Array, Array]:
+    """The point in the other coordinates, and the slope of each."""
+    return jax.jvp(functools.partial(direction, Cube.of(box)), (point,), (1 + 0 * point,))
+
+
+class Study:
+    """All that was asked and told. Its arrays are what a checkpoint stores.
+
+    Points are in search coordinates. The method sees the free variables, in the unit cube.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        x0: Array,
+        key: Array,
+        budget: float,
+        is_fit: bool,
+        has_slopes: bool,
+        search: Callable[..., np.ndarray],
+    ) -> None:
+        self.box, self.limits, self.budget = inputs.space.box, inputs.limits, budget
+        self.is_fit, self.has_slopes, self.search = is_fit, has_slopes, search
+        self.free, self.dtype, self.key = self.box.width > 0, self.box.lower.dtype, key
+        n, n_free = len(self.free), int(self.free.sum())
+        first = (
+            method.design(n_free, self._random(-1), budget, has_slopes)
+            if n_free
+            else np.zeros((1, 0))
+        )
+        self.planned = np.concatenate([x0, [self._from_unit(unit) for unit in first]]).astype(
+            self.dtype
+        )
+        self.told: dict[str, list[Any]] = {
+            name: [] for name in ("x", "rating", "outputs", "slopes", "unit")
+        }
+        self.pending: list[tuple[np.ndarray, Step]] = []
+        self.region, self.asked = Region.around(-1, n_free), 0
+        self.ended: list[int] = []  # the centres of local searches that converged
+        self.rounds: list[int] = []  # the calls by the end of each
+        self._n = n
+
+    def __len__(self) -> int:
+        return len(self.told["x"])
+
+    def ask(self) -> np.ndarray:
+        calls, step = self._calls(), Step.DESIGN
+        pending = np.reshape(
+            [self._to_unit(x)[0] for x, _ in self.pending], (len(self.pending), self.free.sum())
+        )
+        known = len(self) + len(pending)
+        # Points that the user has told take the place of the last ones of the design.
+        if self.asked < len(self.planned) and (known < len(self.planned) or not self.free.any()):
+            point = self.planned[self.asked]
+        elif len(np.unique(calls.scores[np.isfinite(calls.scores)])) < 2:
+            point = self._from_unit(self._random(self.asked).uniform(size=self.free.sum()))
+        else:
+            spent = min(known / self.budget, 1) if np.isfinite(self.budget) else _OPEN_ENDED
+            context = Context(calls, pending, spent, self._random(self.asked), self.search)
+            with enable_x64(), np.errstate(all="ignore"):
+                unit, step, self.region = method.propose(self.region, context)
+            point = self._from_unit(unit)
+        self.pending.append((point, step))
+        self.asked += 1
+        return point
+
+    def tell(
+        self, x: np.ndarray, rating: Ratings, outputs: np.ndarray, slopes: np.ndarray | None
+    ) -> None:
+        """`slopes` are by the search coordinates."""
+        gaps = [
+            np.max(np.abs(x - own)[self.free] / self.box.scale_at(own)[self.free], initial=0)
+            for own, _ in self.pending
+        ]
+        is_asked = bool(gaps) and min(gaps) <= _SAME_POINT
+        step = self.pending.pop(int(np.argmin(gaps)))[1] if is_asked else Step.GIVEN
+        unit, stretch = self._to_unit(x)
+        with np.errstate(all="ignore"):
+            slopes = np.zeros((0, 0)) if slopes is None else slopes[:, self.free] / stretch
+        for rows, row in zip(
+            self.told.values(), (x, rating.data, outputs, slopes, unit), strict=True
+        ):
+            rows.append(row)
+        with np.errstate(all="ignore"):
+            self.region = method.learn(self.region, self._calls(), step, self.ended)
+
+    def end_round(self) -> None:
+        self.rounds.append(len(self))
+
+    def record(self) -> Record:
+        """Its searches are the local ones, each from its end; the one under way is unfinished."""
+        dtype, whole, n = self.dtype, count_dtype(), self._n
+        points = np.reshape(self.told["x"], (len(self), n))
+        calls = Solutions.of(
+            dtype, x=points, calls=1, **Ratings(np.reshape(self.told["rating"], (-1, 3))).fields()
+        )
+        is_feasible = calls.score == calls.value
+        status = np.where(
+            np.isin(np.arange(len(self)), self.ended) & is_feasible,
+            SearchStatus.CONVERGED,
+            SearchStatus.UNFINISHED,
+        )
+        calls = calls.replace(status=status)
+        ends = calls[np.array(self.ended + [self.region.centre] * (self.region.centre >= 0), int)]
+        found = ends[np.argsort(ends.score)]
+        found = found[found.status == SearchStatus.CONVERGED]
+        is_same = (
+            self.box.gap(found.x[:, None], found.x) <= SAME_PLACE * self.box.scale_at(found.x)
+        ).all(axis=2)
+        hits = (
+            np.bincount(is_same.argmax(axis=1), minlength=len(found)) if len(found) else np.zeros(0)
+        )
+        places = Places.of(dtype, x=found.x, value=np.where(hits > 0, found.value, np.inf))
+        lowest = [calls[:count].score.argmin() for count in self.rounds]
+        empty = Solutions.empty((), dtype, n).replace(x=self.planned[0])
+        return Record(
+            best=calls[calls.score.argmin()] if len(self) else empty,
+            searches=Searches.of(dtype, x0=ends.x, **ends.fields()),
+            # Each local search starts from a surface that knows the others, so they count once.
+            minima=Minima(places, Hits.of(whole, total=hits, independent=hits > 0), np.False_),
+            rounds=Rounds.of(whole, index=np.arange(len(lowest)) + 1, calls=self.rounds),
+            round_values=calls.value[lowest],
+            counts=Counts.of(
+                whole,
+                calls=len(self),
+                gradients=len(self) * self.has_slopes,
+                rounds=len(lowest),
+                searches=len(ends),
+            ),
+        )
+
+    def to_stored(self) -> dict[str, np.ndarray]:
+        arrays = {
+            f"told.{name}": np.array(rows) for name, rows in self.told.items() if name != "unit"
+        }
+        arrays |= {
+            f"region.{name}": np.asarray(part) for name, part in self.region._asdict().items()
+        }
+        lists = {
+            "ended": self.ended,
+            "rounds": self.rounds,
+            "pending.steps": [s for _, s in self.pending],
+        }
+        arrays |= {name: np.array(items, np.int64) for name, items in lists.items()}
+        pending = np.reshape([x for x, _ in self.pending], (-1, self._n))
+        return arrays | {
+            "pending.x": pending,
+            "asked": np.array(self.asked),
+            "key": self.key,
+            "planned": self.planned,
+        }
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        self.told = {name: list(arrays.get(f"told.{name}", ())) for name in self.told}
+        self.told["unit"] = [self._to_unit(x)[0] for x in self.told["x"]]
+        self.region = Region._make(arrays[f"region.{name}"][()] for name in Region._fields)
+        self.ended, self.rounds = arrays["ended"].tolist(), arrays["rounds"].tolist()
+        self.pending = list(
+            zip(arrays["pending.x"], map(Step, arrays["pending.steps"]), strict=True)
+        )
+        self.asked, self.key, self.planned = int(arrays["asked"]), arrays["key"], arrays["planned"]
+
+    def _calls(self) -> Calls:
+        told, limits = self.told, np.array([self.limits.lower, self.limits.upper], float)
+        scores = Ratings(np.reshape(told["rating"], (-1, 3))).score.astype(float)
+        slopes = np.array(told["slopes"]) if self.has_slopes else None
+        return Calls(
+            np.array(told["unit"]), scores, np.array(told["outputs"]), slopes, self.is_fit, limits
+        )
+
+    def _random(self, number: int) -> np.random.Generator:
+        return np.random.default_rng([*self.key.tolist(), number + 1])
+
+    def _to_unit(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        unit, slope = _mapped(Cube.to_unit, self.box, x.astype(self.dtype))
+        return np.asarray(unit, float)[self.free], np.asarray(slope, float)[self.free]
+
+    def _from_unit(self, unit: np.ndarray) -> np.ndarray:
+        whole = np.zeros(len(self.free), self.dtype)
+        whole[self.free] = unit
+        return np.asarray(_mapped(Cube.from_unit, self.box, whole)[0])
