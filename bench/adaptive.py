@@ -24,7 +24,7 @@ TONES = problems.Problem("three tones", _tones, ((0, 10),) * 3, 0.0)
 
 
 def measure(names, seeds, suite=None, tolerance=1e-4, **options):
-    """Arrays of solved, calls, calls to the first hit, rounds and confirmations, by problem and seed."""
+    """By problem and seed: solved, calls, calls to the first hit, rounds and confirmations."""
     rows = []
     for problem in map(problems.get, names):
         rows.append([])

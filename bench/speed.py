@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxms
-from bench import common, local_peers, peers
+from bench import common, local_peers
 from bench.common import best_seconds, geometric_mean
 from jaxms import problems
 
@@ -117,6 +117,8 @@ def calls():
 
 
 def whole():
+    from bench import peers  # needs NLopt and CMA-ES, which the other parts do not
+
     seconds, solved = np.zeros(2), []
     for name in problems.PAPER:
         for seed in range(3):

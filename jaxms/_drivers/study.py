@@ -132,7 +132,9 @@ class Study:
             SearchStatus.UNFINISHED,
         )
         calls = calls.replace(status=status)
-        ends = calls[np.array(self.ended + [self.region.centre] * (self.region.centre >= 0), int)]
+        ends = calls[
+            np.array(self.ended + [self.region.centre] * int(self.region.centre >= 0), int)
+        ]
         found = ends[np.argsort(ends.score)]
         found = found[found.status == SearchStatus.CONVERGED]
         is_same = (

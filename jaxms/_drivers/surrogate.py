@@ -41,6 +41,8 @@ def drive_study(
     for_errors = (1 + study.free.sum()) * (backend.squares and objective.differenced)
     for_errors *= for_errors <= _MOST_FOR_ERRORS * budget
 
+    study.budget = budget - for_errors
+
     def result(status: Status) -> Result:
         record = study.record()
         if objective.best and objective.best.score < record.best.score:  # a difference was lower

@@ -1,6 +1,7 @@
 """Every example in the README, the manual, the docstrings and the notebooks runs."""
 
 import doctest
+import os
 import re
 import shlex
 import subprocess
@@ -86,6 +87,7 @@ def test_docstrings(function):
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMS_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)  # for the benchmarks
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

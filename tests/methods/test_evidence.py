@@ -36,7 +36,8 @@ def test_a_flat_valley_is_one_minimum(valley):
 
 def test_copies_of_a_minimum_do_not_crowd_the_summary():
     result = solve("ripples", [(-5, 5)] * 2, method=UNIFORM)
-    assert "-1.946361, -1.704" in str(result) and "(2 places)" in str(result)
+    _, second, copy, third = result.funl[:4]
+    assert second == pytest.approx(copy) and f"{second:.7g} (2 places), {third:.7g}" in str(result)
 
 
 def phases(x, centre, xp=jnp):

@@ -28,6 +28,10 @@ _FADING, _LEAST_WORTH, _GLOBAL_WEIGHT = 0.2, 0.05, 0.3
 _FIRST_RADIUS, _WIDEST, _CONVERGED = 0.2, 0.5, 2e-5
 # It grows to this many times a step that gains, and halves in so many times sqrt(n) that do not.
 _GROWTH, _FAILURES_A_HALVING = 2, 2
+# It halves too after a step of less than this share of it, since the minimum is then near.
+_SHORT = 0.1
+# In the last of the budget, nothing is left to learn for, and steps go to the surface's minimum.
+_GREEDY_FROM = 0.93
 # A step towards the surface's own shape is this power of its curvatures, of which none counts as
 # less than this share of the largest. The region's axes differ by at most this factor.
 _RESHAPING, _FLATTEST, _MOST_STRETCH = 0.1, 1e-2, 1e3
@@ -110,7 +114,7 @@ def design(n: int, random: np.random.Generator, budget: float, has_slopes: bool)
 def propose(region: Region, context: Context) -> tuple[np.ndarray, Step, Region]:
     early = (1 - context.spent) ** 2
     odds = (region.worth + _LEAST_WORTH) * [_GLOBAL_WEIGHT + early, 1]
-    if context.random.uniform() * odds.sum() < odds[0]:
+    if context.random.uniform() * odds.sum() < odds[0] and context.spent <= _GREEDY_FROM:
         return _global_step(context), Step.GLOBAL, region
     point, region = _local_step(region, context)
     return point, Step.LOCAL, region
@@ -129,6 +133,8 @@ def learn(region: Region, calls: Calls, step: Step, ended: list[int]) -> Region:
         else score < calls.scores[:last].min()
     )
     worth, radius, streak = region.worth.copy(), region.radius, region.streak
+    if step == Step.LOCAL and length < _SHORT * radius:
+        radius /= 2
     if step >= Step.GLOBAL:
         worth[step - Step.GLOBAL] += _FADING * (gains - worth[step - Step.GLOBAL])
     if gains:
@@ -192,6 +198,8 @@ def _local_step(region: Region, context: Context) -> tuple[np.ndarray, Region]:
     candidates[-_LOCAL_SEARCHES:] = minima
     doubt = _DOUBT_AFTER_FAILURE if region.streak < 0 and region.streak % 2 else _DOUBT
     gap = _GAP_WHILE_GAINING if region.streak > 1 and not len(context.pending) else _GAP
+    if context.spent > _GREEDY_FROM:
+        doubt, gap = 0, _GAP**2
     point = _most_promising(model, candidates, gap * axes, context, doubt)
     return point, region._replace(
         shape=_reshaped(region.shape, np.asarray(models.curvature(model)))
