@@ -15,6 +15,8 @@ import numpy as np
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked or acted on."""
+    if type(tree) is np.ndarray:
+        return False
     return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 

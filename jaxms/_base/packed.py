@@ -5,6 +5,7 @@ where each field alone would take its own.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import jax
@@ -22,12 +23,13 @@ class _Field:
         self.vectors_before = sum(field.is_vector for field in before)
         self.numbers_before = len(before) - self.vectors_before
         owner._fields = {**owner._fields, name: self}
+        owner._vectors = self.vectors_before + self.is_vector
 
     def __get__(self, packed: "Packed | None", owner: type) -> Any:
         if packed is None:
             return self
-        vectors = sum(field.is_vector for field in packed._fields.values())
-        n = (packed.data.shape[-1] - len(packed._fields) + vectors) // max(vectors, 1)
+        vectors = packed._vectors
+        n = vectors and (packed.data.shape[-1] - len(packed._fields)) // vectors + 1
         start = self.vectors_before * n + self.numbers_before
         part = packed.data[..., slice(start, start + n) if self.is_vector else start]
         return part if self.dtype is None else part.astype(self.dtype)
@@ -47,6 +49,7 @@ class Packed:
     """A pytree whose fields lie along the last axis of `data`. Indexing picks entries."""
 
     _fields: ClassVar[dict[str, _Field]] = {}
+    _vectors: ClassVar[int] = 0
 
     def __init__(self, data: Array) -> None:
         self.data = data
@@ -97,3 +100,37 @@ class Packed:
 
     def __len__(self) -> int:
         return len(self.data)
+
+
+@dataclass(frozen=True)
+class Stacking:
+    """A whole tree in few arrays: leaves of one shape and dtype share one; flags join floats."""
+
+    structure: Any
+    dtypes: tuple[np.dtype, ...]
+    groups: tuple[tuple[np.dtype, tuple[int, ...]], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Stacking":
+        leaves, structure = jax.tree.flatten(tree)
+        floats = next(leaf.dtype for leaf in leaves if leaf.dtype.kind == "f")
+        groups: dict[Any, list[int]] = {}
+        for i, leaf in enumerate(leaves):
+            groups.setdefault(
+                (floats if leaf.dtype == bool else leaf.dtype, leaf.shape), []
+            ).append(i)
+        dtypes = tuple(leaf.dtype for leaf in leaves)
+        return cls(
+            structure, dtypes, tuple((kind[0], tuple(group)) for kind, group in groups.items())
+        )
+
+    def pack(self, tree: Any) -> list[Array]:
+        xp, leaves = namespace(tree), jax.tree.leaves(tree)
+        return [xp.array([leaves[i] for i in group], dtype) for dtype, group in self.groups]
+
+    def unpack(self, stacks: list[Array]) -> Any:
+        pairs = zip(stacks, self.groups, strict=True)
+        rows = {i: stack[row] for stack, (_, group) in pairs for row, i in enumerate(group)}
+        return self.structure.unflatten(
+            rows[i].astype(dtype) for i, dtype in enumerate(self.dtypes)
+        )

@@ -10,16 +10,17 @@ import numpy as np
 
 from jaxms._base.arrays import by_precision
 from jaxms._engine.backend import Backend
-from jaxms._space.box import horizon
 
 # A step outwards is at most this many times the distance so far, so that a search stays in its
 # valley; and this many times where the profile is flat.
 _GROWTH, _GROWTH_IF_FLAT = 3.0, 30.0
-# An open side is followed for this many times the variable's scale.
-_FARTHEST = 1e12
+# An open side is followed for this many times the variable's scale, in float32 and float64. Further
+# out, rounding alone would lift the profile.
+_FARTHEST = 1e3, 1e9
 # In the root of the rise, in float32 and float64; and in the distance, where the profile jumps.
 _TOLERANCE, _NARROWEST = (3e-3, 1e-4), 1e-6
-_MOST_ROUNDS = 80
+_JUMP = 0.05
+_MOST_ROUNDS = 100
 
 
 class Crossings(NamedTuple):
@@ -39,10 +40,12 @@ def find_crossings(
     held, sign = np.tile(np.eye(n, dtype=bool), (2, 1)), np.repeat([-1.0, 1.0], n)
     wall = np.concatenate([best - box.walls()[0], box.walls()[1] - best]).astype(float)
     is_round = np.tile(np.isinf(box.walls()[0]), 2)
-    farthest = np.where(
-        is_round, np.tile(box.width, 2) / 2, _FARTHEST * np.tile(box.scale_at(best), 2)
-    )
-    is_walled = (wall <= farthest) & (wall < horizon(dtype))
+    space, factor = backend.inputs.space, by_precision(dtype, *_FARTHEST)
+    farthest = factor * box.scale_at(best).astype(float)
+    if space.log is not None:
+        farthest = np.where(space.log & box.wide, np.log(factor), farthest)
+    farthest = np.where(is_round, np.tile(box.width, 2) / 2, np.tile(farthest, 2))
+    is_walled = wall <= np.where(np.isfinite([space.lower, space.upper]).ravel(), farthest, -1)
     room = np.minimum(wall, farthest)
 
     # Each crossing lies between a point inside and one outside, given as distance and root.
@@ -50,6 +53,7 @@ def find_crossings(
     anchor, trial = np.tile(best.astype(float), (2 * n, 1)), np.tile(np.diag(guesses), 2)
     course = sign[:, None] * np.tile(guesses, (2, 1)) / np.where(trial > 0, trial, 1)[:, None]
     found, is_closed, is_done, lowest = room.copy(), np.zeros(2 * n, bool), room == 0, value
+    is_retried = np.zeros(2 * n, bool)
     for number in range(_MOST_ROUNDS):
         if is_done.all():
             break
@@ -79,6 +83,11 @@ def find_crossings(
         meets = (np.abs(root - 1) <= by_precision(dtype, *_TOLERANCE)) | (
             gap <= _NARROWEST * inside[0]
         )
+        # A jump may be a search that failed from afar, so that point gets one try from close by.
+        doubts = meets & ~is_done & ~is_retried & (np.abs(root - 1) > _JUMP)
+        meets, is_retried = meets & ~doubts, is_retried | doubts
+        retrial, outside = outside[0], np.where(doubts, np.inf, outside)
+        is_bracketed &= ~doubts
         found = np.where(meets & ~is_done, trial, found)
         is_closed |= meets & ~is_done
         is_done |= meets | (is_in & (trial >= room))
@@ -88,6 +97,7 @@ def find_crossings(
         growth = np.where(inside[1] < 1e-2, _GROWTH_IF_FLAT, np.minimum(1 / inside[1], _GROWTH))
         growth = np.maximum(growth, 1.5 if number > 3 else 1)
         trial = np.where(is_bracketed, inside[0] + share * gap, growth * inside[0])
+        trial = np.where(doubts, retrial, trial)
     is_bracketed = ~is_done & np.isfinite(outside[0])
     found, is_closed = np.where(is_bracketed, outside[0], found), is_closed | is_bracketed
     places = np.tile(best, 2) + sign * found

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxms._base.arrays import Array, own_numerics, take
 from jaxms._base.mesh import to_numpy
+from jaxms._base.packed import Stacking
 from jaxms._engine.backend import Backend
 from jaxms._engine.pool import Lanes, Queue, as_columns, ask, init_pool, tell
 from jaxms._engine.run_plan import screened_jobs
@@ -27,7 +28,12 @@ _MOST_LANES = 128
 # one-sided differences would stop it early.
 _NEAR_THE_END = 1e-4
 
-_tell = jax.jit(own_numerics(tell), static_argnums=0)
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@own_numerics
+def _tell(solver: Solver, given: Stacking, state: Stacking, stacks: list[Array]) -> list[Array]:
+    """Each array that crosses to the device costs as much as a cheap call does."""
+    return state.pack(tell(solver, *given.unpack(stacks)))
 
 
 class HostBackend(Backend):
@@ -37,6 +43,7 @@ class HostBackend(Backend):
         super().__init__(inputs, solver, None)
         self.objective, self.squares = objective, objective.squares
         self.kind = "differenced black box" if objective.differenced else "black box"
+        self._stackings: Any = None
         # A GPU makes no call of it cheaper.
         self.traits = Traits(self.n, self.squares, objective.differenced, cpu=True, devices=1)
 
@@ -58,11 +65,11 @@ class HostBackend(Backend):
         stop_at: StopAt,
         steps: Array,
     ) -> tuple[RoundState, Lanes, RoundInfo]:
-        """Go on with the plan for one batch, whatever `steps` allows."""
+        """Go on with the plan for one batch of probes, or for so many steps of its searches."""
         objective, (plan, round, lanes) = self.objective, to_numpy((plan, round, lanes))
         objective.calls = before = int(round.calls())
         budget = 0 if round.lowest_score() <= stop_at.target else int(stop_at.max_evals) - before
-        done = int(round.n_probed)
+        done, taken = int(round.n_probed), 1
         if budget > 0 and done < plan.n_probes:
             last = min(int(plan.n_probes), done + min(budget, pool.probe_lanes))
             probed = round.probed.map(np.array)
@@ -71,9 +78,14 @@ class HostBackend(Backend):
         elif budget > 0:
             with np.errstate(invalid="ignore"):
                 jobs = screened_jobs(plan, round.probed)
-            lanes, queue, cost = self._step(jobs, *take((lanes, round.queue), 0), budget)
+            (lanes, queue), plain, taken = take((lanes, round.queue), 0), 0, 0
+            while taken < steps and queue.job.min() < jobs.count:
+                spent, taken = objective.calls, taken + 1
+                lanes, queue, cost = self._step(jobs, lanes, queue, budget + before - spent)
+                plain += cost.sum() - np.count_nonzero(cost > 1 if objective.differenced else cost)
+                if objective.calls == spent or lanes.best.score.min() <= stop_at.target:
+                    break
             lanes, queue = take((lanes, queue), None)
-            plain = cost.sum() - np.count_nonzero(cost > 1 if objective.differenced else cost)
             round = round._replace(queue=queue, plain_calls=_plus(round.plain_calls, plain))
             if objective.calls == 0:  # too few calls for one gradient, but enough for an answer
                 objective.probe(inputs, jobs.starts[:1])
@@ -82,7 +94,7 @@ class HostBackend(Backend):
             np.int64,
             complete=round.is_complete(plan),
             halted=objective.calls == before,
-            steps=1,
+            steps=taken,
             calls=objective.calls,
         )
         return round, lanes, info
@@ -120,10 +132,16 @@ class HostBackend(Backend):
             )
         if not solver._needs_factor:
             evaluation = evaluation._replace(factor=None)
-        told = _tell(
-            solver, lanes, queue, jobs, *as_columns((box, inputs.limits)), point, evaluation, cost
-        )
-        lanes, queue = to_numpy(told)
+        given = lanes, queue, jobs, *as_columns((box, inputs.limits)), point, evaluation, cost
+        if self._stackings is None or self._stackings[0] != queue.solutions.data.shape + cost.shape:
+            self._stackings = (
+                queue.solutions.data.shape + cost.shape,
+                Stacking.of(given),
+                Stacking.of(given[:2]),
+            )
+        _, inward, outward = self._stackings
+        stacks = _tell(solver, inward, outward, inward.pack(given))
+        lanes, queue = outward.unpack([np.asarray(stack) for stack in stacks])
         return lanes, queue, cost
 
     def settled(self, round: RoundState) -> RoundState:

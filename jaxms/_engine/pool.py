@@ -22,6 +22,7 @@ from jaxms._base.arrays import (
     running_total,
     select,
 )
+from jaxms._base.packed import Stacking
 from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation, Inputs
 from jaxms._objective.program import Program
@@ -220,31 +221,10 @@ def repeat(goes_on: Callable[[T], Array], step: Callable[[T], T], carry: T, on_c
     if on_cpu:
         return lax.while_loop(goes_on, step, carry)
     # It also copies each array of the carry that a step reads and replaces, with a kernel each.
-    pack, unpack = _stacking(carry)
+    stacking = Stacking.of(carry)
+    pack, unpack = stacking.pack, stacking.unpack
     stretch = functools.partial(lax.fori_loop, 0, _STEPS_A_WAIT, lambda _, c: pack(step(unpack(c))))
     return unpack(lax.while_loop(lambda c: goes_on(unpack(c)), stretch, pack(carry)))
-
-
-def _stacking(model: T) -> tuple[Callable[[T], list[Array]], Callable[[list[Array]], T]]:
-    """To and from a list in which leaves of one shape share an array. Flags join the floats."""
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, model))
-    floats = next(leaf.dtype for leaf in leaves if leaf.dtype.kind == "f")
-    groups: dict[Any, list[int]] = {}
-    for i, leaf in enumerate(leaves):
-        groups.setdefault((leaf.shape, floats if leaf.dtype == bool else leaf.dtype), []).append(i)
-
-    def pack(tree: T) -> list[Array]:
-        new = jax.tree.leaves(tree)
-        return [jnp.stack([new[i] for i in group], dtype=kind[1]) for kind, group in groups.items()]
-
-    def unpack(stacks: list[Array]) -> T:
-        pairs = zip(stacks, groups.values(), strict=True)
-        rows = {i: stack[row] for stack, group in pairs for row, i in enumerate(group)}
-        return jax.tree.unflatten(
-            structure, [rows[i].astype(a.dtype) for i, a in enumerate(leaves)]
-        )
-
-    return pack, unpack
 
 
 def advance(

@@ -4,6 +4,7 @@ It never calls the objective, so it is compiled once for all problems of one sha
 """
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxms._engine.state import OuterState, RoundState, Setup, init_round
 from jaxms._methods.protocol import Outcome, Plan, empty_plan
 from jaxms._space.box import Box
 from jaxms._space.constraints import Ratings
+from jaxms.local._protocol import Solver
 from jaxms.local._searches import Solutions
 
 _STARTS_A_SIZE = 16
@@ -85,12 +87,15 @@ def close_round(setup: Setup, box: Box, x0: Array, outer: OuterState, done: Done
     return cast_like(OuterState(plan, state, record, x0_done, x0_planned, status), outer)
 
 
-@functools.lru_cache(maxsize=64)
 def compiled_update(setup: Setup) -> Any:
-    """`update` for a direct call.
+    """`update` for a direct call. It is the same for every solver."""
+    return _compiled_update(replace(setup, pool=replace(setup.pool, solver=Solver())))
 
-    Its many small kernels are most of a first call's compiling, and gain little from optimising.
-    """
+
+@functools.lru_cache(maxsize=64)
+def _compiled_update(setup: Setup) -> Any:
+    """Its many small kernels are most of a first call's compiling, and gain little from
+    optimising."""
     options = None
     if setup.pool.on_cpu and not jax.config.values["jax_disable_most_optimizations"]:
         options = {k: value for k, value in _LIGHTER.items() if knows_compiler_option(k, value)}

@@ -95,6 +95,7 @@ class Caller:
         self.name, self.box, self.args, self.layout, self.scalar = name, box, args, layout, scalar
         self.output_layout: OutputLayout | None = None
         self._mask: np.ndarray | None = None
+        self._plain_shape: tuple[int, ...] | None = None
 
     def __call__(
         self, points: Sequence[np.ndarray], derivative: bool
@@ -139,8 +140,12 @@ class Caller:
         if paired and not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise TypeError(f"With jac=True, {self.name} must return (value, derivative).")
         output, slope = answer if paired else (answer, None)
-        if isinstance(output, float) and not derivative and self.scalar:  # the usual case, quickly
+        # The usual cases, quickly: most models cost less than the checks below.
+        if isinstance(output, float) and not derivative and self.scalar:
             return np.array([output]), None
+        is_plain = type(output) is np.ndarray and output.dtype == np.float64
+        if is_plain and not derivative and output.shape == self._plain_shape:
+            return output.flatten(), None
         check_output(self.name, output)
         values = flatten(real_parts(jax.tree.map(np.asarray, output)), np.float64)
         is_masked = any(map(np.ma.is_masked, jax.tree.leaves(output)))
@@ -151,6 +156,7 @@ class Caller:
                 "before. It must return the same number at every point."
             )
         masked = self._masked_rows(output)
+        self._plain_shape = output.shape if is_plain else None
         jacobian = np.where(masked[:, None], 0, self._jacobian(slope)) if derivative else None
         return np.where(masked, 0, values), jacobian
 

@@ -108,8 +108,11 @@ class HostObjective:
         dtype = inputs.space.lower.dtype
         with np.errstate(all="ignore"):
             own = self.loss.applied(own)
-            value = np.asarray(own @ own if self.squares else own[0], dtype)
-            score, violation = score_points(value, constraints.astype(dtype), inputs.limits)
+            value = dtype.type(own @ own if self.squares else own[0])
+            if self._n_constraints:
+                score, violation = score_points(value, constraints.astype(dtype), inputs.limits)
+            else:  # the same, in a tenth of the time
+                score, violation = value if math.isfinite(value) else np.inf, 0
         return Ratings(np.array([value, violation, score], dtype))
 
     def _call(self, inputs: Inputs, points: np.ndarray, derivative: bool) -> list[Call]:
@@ -120,11 +123,7 @@ class HostObjective:
     ) -> list[Callable[[], Call]]:
         """For each point, in turn, a function that waits for its call."""
         known = [self.journal.recall(point, derivative) for point in points]
-        xs = [
-            self._to_user(inputs.space, p)
-            for p, old in zip(points, known, strict=True)
-            if old is None
-        ]
+        xs = list(self._to_user(inputs.space, points[[answer is None for answer in known]]))
         readers = [caller(xs, derivative) for caller in self._callers] if xs else []
 
         def call(point: np.ndarray, answer: Any) -> Call:
@@ -137,7 +136,7 @@ class HostObjective:
                 answer = np.concatenate(outputs), np.vstack(jacobians) if derivative else None
                 self.journal.note(point, *answer)
             found = Call(answer[0], answer[1], self._rate(inputs, answer[0]))
-            if self.best is None or found.rating.score < self.best.score:
+            if (best := self.best) is None or found.rating.score < best.score:
                 self.memory["best"] = np.concatenate([point, found.rating.data])
                 self.memory["outputs"] = found.outputs
             return found
@@ -229,6 +228,10 @@ class HostObjective:
         if not self.squares:
             return Evaluation(value, slopes[0], None, constraints, normals, noise)
         gradient = 2 * own @ slopes
+        if found.jacobian is None:  # the step has failed, so its factor is not used
+            return Evaluation(
+                value, gradient, np.zeros((len(point) + 1,) * 2), constraints, normals, noise
+            )
         factor = compress(np.nan_to_num(own), np.where(np.isfinite(gradient), slopes, 0))
         return Evaluation(value, gradient, factor, constraints, normals, noise)
 

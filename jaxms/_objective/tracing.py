@@ -31,7 +31,13 @@ _TRACING_ERRORS = (
 MISREADINGS = (TypeError, ValueError, IndexError, KeyError, AttributeError)
 # Each program owns its compiled code, so this limits the memory that it takes.
 _MAX_PROGRAMS = 64
-_programs: OrderedDict[Any, tuple[Program, list[Any]]] = OrderedDict()
+_programs: OrderedDict[Any, "_Known"] = OrderedDict()
+
+
+class _Known(NamedTuple):
+    program: Program
+    rules: list[Any]
+    derivative: TraceKey | None
 
 
 class Traced(NamedTuple):
@@ -152,16 +158,18 @@ def _trace(
 
 
 def _known_program(key: TraceKey, options: Any, build: Callable[[], Program]) -> Program:
-    program, rules = _programs.pop((key, options), (None, []))
-    if program is None:
+    known = _programs.pop((key, options), None)
+    if known is None or known.rules != key.rules:
         program = build()
-    elif rules != key.rules:  # only what they give can show whether they are the same rules
-        rival = build()
-        program = program if TraceKey(rival.derivative) == TraceKey(program.derivative) else rival
-    _programs[key, options] = program, key.rules
+        # Only what rules give can show whether they are the same. It is read now, before the
+        # arrays in it can change.
+        derivative = TraceKey(program.derivative) if key.rules else None
+        is_same = known is not None and known.derivative == derivative
+        known = _Known(known.program if known and is_same else program, key.rules, derivative)
+    _programs[key, options] = known
     if len(_programs) > _MAX_PROGRAMS:
         _programs.popitem(last=False)
-    return program
+    return known.program
 
 
 def _evaluate(jaxpr: Any, dtypes: tuple[Any, ...], x: Array, operands: list[Array]) -> list[Array]:

@@ -27,8 +27,14 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @functools.cached_property
+    def _is_vector(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.structure) and self.shapes == ((self.size,),)
+
     def unflatten(self, flat: Array) -> Any:
         """The tree held by the last axis of `flat`; leading axes go to every leaf."""
+        if self._is_vector:
+            return flat
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)

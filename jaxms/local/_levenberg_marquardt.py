@@ -59,10 +59,12 @@ class _State(NamedTuple):
     strength: Array  # of each column, per unit of the frame
     factor: Array  # (n, n + 1, lanes) with the damping in it
     damping: Array
-    held: Array  # variables that a bound kept the last step from moving
+    held: Array  # variables that the factor leaves out
+    stopped: Array  # others that a bound kept the last step from moving
+    released_at: Array  # the value at which those were last set free again
     promise: Array  # the decrease that the model expects at the point being tried
     curvature: Array  # along that step
-    length: Array  # of that step, in resolutions
+    length: Array  # of that step, in resolutions; -1 if it only evaluates x again
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,22 @@ class LevenbergMarquardt(Solver):
 
     def _init(self, n: int, dtype: np.dtype) -> _State:
         vector, one, factor = np.zeros(n, dtype), np.ones((), dtype), np.eye(n, n + 1, dtype=dtype)
-        return _State(vector, one, one, vector, one, vector, factor, one, vector > 0, one, one, one)
+        return _State(
+            vector,
+            one,
+            one,
+            vector,
+            one,
+            vector,
+            factor,
+            one,
+            vector > 0,
+            vector > 0,
+            one,
+            one,
+            one,
+            one,
+        )
 
     def _ceiling(self, state: _State) -> Array:
         return state.value + 2 * rounding(state.value)
@@ -97,7 +114,8 @@ class LevenbergMarquardt(Solver):
         fall = old.value - found.value
         # Once values are lost in rounding, a shrinking gradient still shows progress.
         flattened = (-fall <= rounding(old.value)) & (steepest < 0.5 * old.steepest)
-        accepted = usable & (first | (fall > 0) | flattened)
+        is_release = old.length < 0
+        accepted = usable & (first | (fall > 0) | flattened | is_release)
         x = jnp.where(accepted | first, trial.point, old.x)
         value = jnp.where(accepted | first, found.value, old.value)
         first_value = jnp.where(first, value, old.first_value)
@@ -107,7 +125,8 @@ class LevenbergMarquardt(Solver):
         damping = _next_damping(old, fall, accepted)
         # So much keeps a first step within its radius.
         damping = jnp.where(first, 0.5 * jnp.sqrt(squared_pull) / trial.radius, damping)
-        held = ((gradient == 0) | (old.held & ~first)) & frame.touches(x)
+        held = jnp.where(accepted, gradient == 0, old.held) | (old.stopped & ~first & ~is_release)
+        held &= frame.touches(x)
         added = jnp.where(accepted, damping, damping - old.damping)
         added = jnp.where(held, by_precision(dtype, *_HOLDING) ** 2, added)
         narrowing = _narrowing(strength)
@@ -132,6 +151,11 @@ class LevenbergMarquardt(Solver):
 
         small = (length <= 0.01) | (jnp.abs(promise) <= by_precision(dtype, *_FTOL) * value)
         stuck = ~accepted & ((old.length <= 1) | (jnp.abs(old.promise) <= rounding(value) / 4))
+        # A variable that is held against its gradient may have only seemed to be in the way.
+        released_at = jnp.where(first, jnp.inf, old.released_at)
+        releases = stuck & usable & (is_bent > 0) & (value < released_at)
+        stuck, released_at = stuck & ~releases, jnp.where(releases, value, released_at)
+        point, length = jnp.where(releases, x, point), jnp.where(releases, -1, length)
         steepest = jnp.where(accepted, steepest, old.steepest)
         # A step that is short only for its damping shows nothing.
         is_free = (damping * ss <= 0.5 * bend) & (is_bent == 0)
@@ -158,7 +182,9 @@ class LevenbergMarquardt(Solver):
             strength,
             factor,
             damping,
+            held,
             stopped,
+            released_at,
             promise,
             curvature,
             length,

@@ -145,3 +145,13 @@ def test_the_summary_warns_where_squares_underflow():
         return str(jaxms.least_squares(box, np.float32([(0, 1)]), max_evals=50))
 
     assert "underflow" in summary(1e-30) and "underflow" not in summary(1)
+
+
+def test_no_search_ends_above_the_minimum_of_a_bounded_linear_fit():
+    random, method = np.random.default_rng(0), jaxms.Multistart(jaxms.samplers.Uniform(), 50, 1)
+    corners = np.array(list(np.ndindex(2, 2, 2, 2)), float)
+    for _ in range(40):
+        matrix, y = random.normal(size=(4, 4)) * [[9], [9], [1], [1]], 5 * random.normal(size=4)
+        fit = jaxms.least_squares(linear, [(0, 1)] * 4, (matrix, y), x0=corners, method=method)
+        exact = 2 * optimize.lsq_linear(matrix, y, (0, 1), method="bvls").cost
+        assert_allclose(fit.runs.fun[fit.runs.success], exact, rtol=1e-6, atol=1e-12)

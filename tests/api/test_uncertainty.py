@@ -10,6 +10,7 @@ from zoo import DECAY, TIMES, decay
 
 import jaxms
 from jaxms import plot
+from jaxms._base.compat import enable_x64
 
 BOX, DATA = [(0, 9)] * 2, (TIMES, DECAY)
 WILD = DECAY + np.isin(np.arange(40), [5, 20, 33])
@@ -122,3 +123,19 @@ def test_the_report_and_the_pictures_of_a_fit(tmp_path):
     )
     ax = plot.profile(fit.residuals, fit.result, "slope", n_points=2, max_evals=99)
     assert ax.lines[-1].get_ydata()[0] == pytest.approx(found.threshold)
+
+
+def test_an_end_that_never_closes_is_open_on_a_log_scale_and_in_float32():
+    t = np.linspace(1, 5, 8)
+    y = 0.5 * t + np.array([0.1, -0.05, 0.12, 0.1, -0.05, 0.1, -0.15, 0.02])
+
+    def ends(misfit, bounds):
+        found = jaxms.confidence_intervals(misfit, jaxms.least_squares(misfit, bounds))
+        return found.upper_end.tolist(), found.upper.tolist()
+
+    never = ["open"] * 2, [np.inf] * 2
+    assert (
+        ends(lambda p: p[0] * t / (p[1] + t) - y, jaxms.Bounds([1e-3] * 2, None, log=True)) == never
+    )
+    with enable_x64(False):
+        assert ends(lambda p: (p[0] + p[1]) * t - y, [(None, None)] * 2) == never

@@ -104,6 +104,14 @@ def test_programs_are_shared_only_when_they_do_the_same(make):
     assert program(make(3)) is not first
 
 
+def test_an_array_that_only_a_rule_reads_may_change():
+    weights, scaled = np.ones(1), jax.custom_vjp(lambda x: x)
+    scaled.defvjp(lambda x: (x, None), lambda _, change: (change * weights,))
+    first = program(lambda x: scaled(x)[0])
+    weights[:] = 5
+    assert program(lambda x: scaled(x)[0]) is not first
+
+
 def test_a_jitted_function_is_traced_once():
     traces = []
     fun = jax.jit(lambda x: traces.append(1) or jnp.sum(x**2))

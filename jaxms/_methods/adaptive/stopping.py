@@ -36,7 +36,7 @@ FEWEST_SEARCHES = 8
 # On a plain, sampling goes on until this many samples have left it, or this many have been drawn.
 _INFORMATIVE_SAMPLES, _PLAIN_SAMPLES = 16, 3000
 # Only some views of a wide variable suit a problem, so only some of the searches count.
-_EFFORT_IF_WIDE = 3
+_EFFORT_IF_WIDE = 2
 
 
 class Counts(Packed):
