@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -11,23 +10,17 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxms._api.confidence import threshold_rise
+from jaxms._api.curve_answer import settled, warn_of_doubts
 from jaxms._api.curve_data import read_curve_data
 from jaxms._api.curve_model import agree_between_data, as_residuals, parameter_names
 from jaxms._api.minimize import least_squares
-from jaxms._api.options import read_statistics
-from jaxms._api.problem import Request, in_trace, read_problem
+from jaxms._api.problem import in_trace
 from jaxms._base.arrays import Array, namespace
-from jaxms._base.checks import one_of, warn
+from jaxms._base.checks import one_of
 from jaxms._base.compat import enable_x64
-from jaxms._base.status import Status
 from jaxms._methods.protocol import Method
-from jaxms._objective.blackbox import is_blackbox
-from jaxms._results.build import with_plain_scalars
-from jaxms._results.covariance import as_fit
 from jaxms._results.types import Result
 from jaxms._space.bounds import Bounds, sides
-from jaxms._space.box import Space
 
 _OWN_OPTIONS = set(inspect.signature(least_squares).parameters) - {
     "residuals",
@@ -40,10 +33,6 @@ _IGNORED_OPTIONS = {
     *("ftol", "xtol", "gtol", "epsfcn", "factor", "diag", "x_scale", "diff_step", "tr_solver"),
     *("tr_options", "jac_sparsity", "verbose", "workers"),
 }
-# Sums of squares within this share of each other are the same fit.
-_SAME_FIT = 1e-7
-# And so are those within this share of what is significant, where both are only rounding.
-_SAME_CURVE = 1e-3
 
 
 @jax.tree_util.register_pytree_node_class
@@ -133,9 +122,9 @@ def curve_fit(
         labels = tuple(names[:n]) if len(names) >= n else None
         if is_traced:
             return CurveFit((result.x, result.cov), replace(result, labels=labels), residuals)
-        result, pcov = _settled(result, residuals, start, method, options)
+        result, pcov = settled(result, residuals, start, method, options)
         result = replace(result, labels=labels)
-        _warn_of_doubts(result, pcov, functools.partial(agree_between_data, f, data))
+        warn_of_doubts(result, pcov, functools.partial(agree_between_data, f, data))
     info = {"nfev": result.nfev, "fvec": result.residuals}
     items = result.x.copy(), pcov, info, result.message, 1
     return CurveFit(items if full_output else items[:2], result, residuals)
@@ -199,103 +188,3 @@ def _check_as_scipy_does(box: Bounds, start: np.ndarray, method: Any, count: int
             f"The number of func parameters={len(start)} must not exceed the number of data "
             f"points={count}"
         )
-
-
-def _settled(
-    result: Result, residuals: Any, start: np.ndarray, method: Any, options: dict[str, Any]
-) -> tuple[Result, np.ndarray]:
-    """The result at the best point of ours and SciPy's, and its covariance as SciPy reports it.
-
-    Many models have copies of their best fit: a width of either sign, an alias of a frequency.
-    Of those it takes the one nearest to the start, as a local fit would.
-    """
-    statistics = read_statistics(
-        options.get("loss", "linear"), options.get("f_scale", 1), options["absolute_sigma"]
-    )
-    problem = read_problem(Request(residuals, result.bounds, (), start, loss=statistics.loss))
-    backend, inputs = problem.backend, problem.backend.inputs
-    points, values = [*result.xl, result.x], [*result.funl, result.fun]
-    has_converged = result.success or (result.confirmations or 0) > 0
-    if not options.get("constraints") and (
-        local := _scipys_fit(residuals, result.bounds, start, method, options)
-    ):
-        points, values, has_converged = [local[0], *points], [local[1], *values], True
-    if not has_converged or result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        error = RuntimeError(f"Optimal parameters not found: {result.message}")
-        vars(error)["result"] = result
-        raise error
-    rounding = np.finfo(float).eps * np.nanmedian(result.runs.fun) if len(result.runs) else 0
-    is_best = (
-        np.array(values)
-        <= np.nanmin(values) * (1 + _SAME_FIT) + np.nan_to_num(rounding, posinf=0) * _SAME_FIT
-    )
-    distance = np.log1p(
-        np.abs(np.array(points) - start) / np.where(start == 0, 1, np.abs(start))
-    ).sum(axis=1)
-    chosen = np.where(is_best, distance, np.inf).argmin()
-    result = replace(result, x=points[chosen], fun=np.float64(values[chosen]))
-    with np.errstate(all="ignore"):
-        at_x = backend.linearize_anew(result.x)
-        # SciPy's covariance ignores the bounds, but for those that fix a parameter.
-        is_fixed, space = inputs.space.box.width == 0, inputs.space
-        walls = (np.where(is_fixed, space.lower, side) for side in (-np.inf, np.inf))
-        unbounded = inputs._replace(space=Space(space.box, next(walls), next(walls), space.log))
-        pcov: Any = as_fit(result, statistics, unbounded, *at_x).cov
-        result = with_plain_scalars(
-            jax.tree.map(np.asarray, as_fit(result, statistics, inputs, *at_x))
-        )
-    return result, np.where(
-        is_fixed | is_fixed[:, None], 0, np.nan_to_num(pcov, nan=np.inf, posinf=np.inf)
-    )
-
-
-def _scipys_fit(
-    residuals: Any, box: Bounds, start: np.ndarray, method: Any, options: dict[str, Any]
-) -> tuple[np.ndarray, float] | None:
-    """Where SciPy ends from the start, and twice its cost; None if it fails."""
-    from scipy import optimize  # slow to import
-
-    function = residuals if is_blackbox(residuals) else jax.jit(residuals)
-
-    def real(_: Any, *p: float) -> np.ndarray:
-        return np.ascontiguousarray(function(np.array(p))).view(float)
-
-    own: dict[str, Any] = {name: options[name] for name in ("loss", "f_scale") if name in options}
-    own |= {"maxfev": int(options["max_evals"])} if options.get("max_evals") else {}
-    method = method if method in ("trf", "dogbox") else "trf" if own.keys() - {"maxfev"} else None
-    with (
-        warnings.catch_warnings(action="ignore"),
-        contextlib.suppress(RuntimeError, ValueError, TypeError),
-    ):
-        zeros = np.zeros_like(real(None, *start))
-        x, _ = optimize.curve_fit(
-            real, None, zeros, start, bounds=(box.lower, box.upper), method=method, **own
-        )
-        loss = read_statistics(own.get("loss", "linear"), own.get("f_scale", 1), False).loss
-        value = float(np.sum(loss.applied(real(None, *x)) ** 2))
-        return (x, value) if np.isfinite(value) else None
-    return None
-
-
-def _warn_of_doubts(result: Result, pcov: np.ndarray, is_same_curve: Callable[..., bool]) -> None:
-    """A copy of the best fit, such as one with two terms exchanged, is no rival. An alias is."""
-    from scipy.optimize import OptimizeWarning
-
-    if not np.isfinite(pcov).all():
-        warn("Covariance of the parameters could not be estimated", OptimizeWarning)
-        return
-    if not result.absolute_sigma and result.fun == 0:
-        return
-    rise, errors = threshold_rise(result, 0.95), np.sqrt(np.diag(pcov))
-    for x, value in zip(result.xl, result.funl, strict=True):
-        is_apart = (np.abs(x - result.x) > 3 * errors + _SAME_FIT * np.abs(x)).any()
-        if value > result.fun + rise or not is_apart:
-            continue
-        is_level = abs(value - result.fun) <= _SAME_CURVE * rise
-        if not (is_level and is_same_curve(x, result.x)):
-            warn(
-                f"Other parameters fit about as well: {x} give {value:.6g}, against "
-                f"{result.fun:.6g} for popt. Give bounds to choose, or see the attribute `result`.",
-                OptimizeWarning,
-            )
-            return

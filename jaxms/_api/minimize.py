@@ -47,7 +47,7 @@ def minimize(
         x0: a point, or a stack of them, to search from first. Along an open side it also tells
             the size to look at.
         rng: an int or a JAX key, with which a call repeats itself; a NumPy Generator; or None.
-        method: `Adaptive()`, the default, or `Multistart(...)`.
+        method: `Adaptive()`, the default; `Multistart(...)`; or `Surrogate()` for costly calls.
         local: a solver from `jaxms.local`; by default BFGS, or LBFGS for many variables.
         constraints: `Constraint`s, or SciPy's `LinearConstraint`s, `NonlinearConstraint`s or dicts.
         max_evals: a hard cap on the points evaluated.

@@ -41,7 +41,9 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.method is not None:
-            instance_of("method", self.method, Method, "jaxms.Adaptive() or jaxms.Multistart()")
+            instance_of(
+                "method", self.method, Method, "jaxms.Adaptive(), Multistart() or Surrogate()"
+            )
         if self.capacity is not None:
             instance_of("capacity", self.capacity, Capacity, "jaxms.Capacity(runs=100)")
         if self.callback is not None and not callable(self.callback):

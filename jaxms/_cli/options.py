@@ -12,6 +12,12 @@ _SAMPLERS = {
     "sobol": samplers.Sobol,
     "best-of-samples": samplers.BestOfSamples,
 }
+# Each method, and the flags that it takes.
+_METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "adaptive": (jaxms.Adaptive, ("n_starts", "effort")),
+    "multistart": (jaxms.Multistart, ("n_starts", "sampler", "max_rounds")),
+    "surrogate": (jaxms.Surrogate, ()),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,9 +47,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--precision", choices=["float32", "float64"], default="float64", help="default: float64")
 
     add = solve.add_argument_group("method").add_argument
-    add(
-        "--method", choices=["adaptive", "multistart"], default="adaptive", help="default: adaptive"
-    )
+    add("--method", choices=list(_METHODS), default="adaptive", help="default: adaptive")
     add("--rng", type=int, default=0, metavar="N", help="the seed; default: 0")
     add("--n-starts", type=float, metavar="N", help="searches a round")
     add("--effort", type=float, help="adaptive: how long to go on without a gain; default: 1")
@@ -67,13 +71,13 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
 def method(flags: argparse.Namespace) -> Any:
     names = ("n_starts", "effort", "sampler", "max_rounds")
     given = {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
-    foreign = {"adaptive": ("sampler", "max_rounds"), "multistart": ("effort",)}[flags.method]
-    for name in foreign:
-        if name in given:
+    kind, own = _METHODS[flags.method]
+    for name in given:
+        if name not in own:
             raise ValueError(f"--{name.replace('_', '-')} is not for --method {flags.method}.")
     if "sampler" in given:
         given["sampler"] = _SAMPLERS[given["sampler"]]()
-    return (jaxms.Adaptive if flags.method == "adaptive" else jaxms.Multistart)(**given)
+    return kind(**given)
 
 
 def bounds(text: str) -> jaxms.Bounds:

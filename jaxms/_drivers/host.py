@@ -13,20 +13,18 @@ import numpy as np
 
 from jaxms._base.arrays import Array, count_dtype
 from jaxms._base.cores import side_by_side
-from jaxms._base.mesh import collect, highest_of_hosts, own_part, replicate, spans_hosts, to_numpy
+from jaxms._base.mesh import highest_of_hosts, own_part, replicate, spans_hosts, to_numpy
 from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import Checkpoint
 from jaxms._drivers.progress import Progress
 from jaxms._engine.backend import Backend
-from jaxms._engine.minima import SAME_PLACE
 from jaxms._engine.record import Record
-from jaxms._engine.state import OuterState, RoundInfo, RoundState, RunState, Setup, StopAt, init_run
+from jaxms._engine.state import OuterState, RoundInfo, RoundState, RunState, Setup, StopAt
 from jaxms._engine.update import compiled_update
-from jaxms._engine.valleys import merge_valleys
+from jaxms._engine.valleys import with_valleys_merged
 from jaxms._objective.host import OutOfTime
 from jaxms._results.types import Result
 from jaxms._space.constraints import infeasible_floor
-from jaxms.local._searches import Solutions
 
 # How many seconds compiled code should run before the host has a look: Ctrl-C then feels prompt.
 _SLICE = 0.1
@@ -80,7 +78,11 @@ class Driver:
                 status = self._rounds()
                 outer = self._settled()
                 self._show(outer.record)
-            result = self.finish(self._with_valleys_merged(outer.record, status), status)
+            record = outer.record
+            # A black box's calls are too dear for that, and past `max_time` so is time.
+            if status != Status.MAX_TIME and self.setup.pool.computes_idle_lanes:
+                record = with_valleys_merged(record, self.setup, self.inputs, self.run_plan)
+            result = self.finish(record, status)
             self._save(outer, result, finished=status not in (Status.MAX_TIME, Status.CALLBACK))
         except BaseException as error:
             self._attach_result(error)
@@ -148,43 +150,6 @@ class Driver:
         if int(to_numpy(outer.status)) == Status.RUNNING:
             outer = self._update(self.backend.settled(self.run.round))[0]
         return to_numpy(outer._replace(plan=None, method=None))  # type: ignore[arg-type]
-
-    def _with_valleys_merged(self, record: Record, status: Status) -> Record:
-        """The searches that test for them are not the run's, so their calls count as idle."""
-        if status == Status.MAX_TIME or not self.setup.pool.computes_idle_lanes:
-            return record
-        setup, counts = self.setup, record.counts.map(np.array)
-        empty = init_run(setup, None)
-
-        def search(starts: np.ndarray) -> Solutions:
-            nonlocal counts
-            jobs = empty.outer.plan.jobs
-            jobs = jobs._replace(
-                starts=np.resize(starts, jobs.starts.shape),
-                radius=np.full_like(jobs.radius, SAME_PLACE),
-                count=np.int32(len(starts)),
-            )
-            run = empty._replace(
-                outer=empty.outer._replace(plan=empty.outer.plan._replace(jobs=jobs))
-            )
-            (outer, round, lanes), complete = run.placed(self.mesh), False
-            most, steps = np.iinfo(count_dtype()).max, np.array(_MOST_STEPS, count_dtype())
-            no_limits = replicate(
-                StopAt(np.array(most, count_dtype()), np.array(-np.inf, setup.dtype)), self.mesh
-            )
-            while not complete:
-                round, lanes, info = self.run_plan(
-                    self.inputs, outer.plan, round, lanes, no_limits, steps
-                )
-                complete = to_numpy(info).complete
-            queue = to_numpy(round.queue)
-            counts = counts.replace(idle=counts.idle + queue.steps.sum() * setup.pool.lanes)
-            return queue.solutions.map(lambda rows: collect(rows, len(starts)))
-
-        with np.errstate(all="ignore"):
-            most = setup.method._sizes().searches
-            minima = merge_valleys(record.minima, self.backend.inputs.space.box, most, search)
-        return record._replace(minima=minima, counts=counts)
 
     def _call_back(self) -> bool:
         """Whether the callback, if a round has ended, asks to stop."""

@@ -123,11 +123,12 @@ def _spread(
     setup = replace(
         setup, pool=replace(setup.pool, lanes=lanes, probe_lanes=probe_lanes, mesh=None)
     )
-    record = sum(leaf.nbytes for leaf in jax.tree.leaves(init_run(setup, None).outer.record.best))
+    record = sum(leaf.nbytes for leaf in jax.tree.leaves(init_run(setup, None).outer.record))
     fits_in_memory(
         each * (record + 3 * program.jacobian_bytes) + slots * setup.bytes(),
         f"A batch of {count:,} runs",
-        "Make it smaller, and loop over the parts or use jax.lax.map(..., batch_size=...).",
+        "Make it smaller, as with jax.lax.map(..., batch_size=...), or shorten its lists with "
+        "capacity=jaxms.Capacity(1, 1, 1).",
     )
 
     def chosen(tree: Any) -> Any:

@@ -5,10 +5,16 @@ little way from one of them towards another can: it comes back only if they are 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from jaxms._base.arrays import count_dtype
+from jaxms._base.mesh import collect, replicate, to_numpy
 from jaxms._engine.minima import SAME_PLACE, Minima
+from jaxms._engine.record import Record
+from jaxms._engine.state import Setup, StopAt, init_run
+from jaxms._objective.evaluation import Inputs
 from jaxms._space.box import Box
 from jaxms.local._protocol import value_tolerance
 from jaxms.local._searches import Solutions
@@ -17,12 +23,46 @@ from jaxms.local._searches import Solutions
 _NUDGE, _OF_THE_WAY = 0.02, 0.25
 # A valley that runs out towards a limit is only flat to about this share of its value.
 _ALMOST_FLAT = 1e-6
+_STEPS = 1000  # between chances for Ctrl-C
 
 
-def merge_valleys(
+def with_valleys_merged(
+    record: Record, setup: Setup, inputs: Inputs, run_plan: Callable[..., Any]
+) -> Record:
+    """A record in NumPy. The searches that test it are not the run's, so they count as idle."""
+    mesh, idle = setup.pool.mesh, []
+
+    def search(starts: np.ndarray) -> Solutions:
+        run, whole = init_run(setup, None), count_dtype()
+        jobs = run.outer.plan.jobs
+        jobs = jobs._replace(
+            starts=np.resize(starts, jobs.starts.shape),
+            radius=np.full_like(jobs.radius, SAME_PLACE),
+            count=np.int32(len(starts)),
+        )
+        no_limits = StopAt(np.array(np.iinfo(whole).max, whole), np.array(-np.inf, setup.dtype))
+        plan, no_limits = replicate((run.outer.plan._replace(jobs=jobs), no_limits), mesh)
+        (_, round, lanes), complete = run.placed(mesh), False
+        while not complete:
+            round, lanes, info = run_plan(
+                inputs, plan, round, lanes, no_limits, np.array(_STEPS, whole)
+            )
+            complete = to_numpy(info).complete
+        queue = to_numpy(round.queue)
+        idle.append(queue.steps.sum() * setup.pool.lanes)
+        return queue.solutions.map(lambda rows: collect(rows, len(starts)))
+
+    box = to_numpy(inputs.space.box)
+    with np.errstate(all="ignore"):
+        minima = _merged(record.minima, box, setup.method._sizes().searches, search)
+    counts = record.counts.replace(idle=record.counts.idle + sum(idle))
+    return record._replace(minima=minima, counts=counts)
+
+
+def _merged(
     minima: Minima, box: Box, most: int, search: Callable[[np.ndarray], Solutions]
 ) -> Minima:
-    """In NumPy. The best `most` values that several minima share are tested, by one `search`."""
+    """The best `most` values that several minima share are tested, by one `search`."""
     places, hits = minima.places.map(np.array), minima.hits.map(np.array)
     order = np.argsort(places.value)[: np.count_nonzero(hits.total)]
     values, x, scale = places.value, places.x, box.scale_at(places.x)

@@ -1,11 +1,14 @@
 import json
+import os
 import subprocess
 import sys
+import types
 
 import jax
 import pytest
 
 import jaxms
+from jaxms import _cli
 from jaxms._cli import main
 
 MODEL = """
@@ -96,3 +99,20 @@ def test_an_error_in_the_users_file_keeps_its_traceback():
     with pytest.raises(ValueError, match="seven") as caught:
         main(["solve", "model.py:broken", "--bounds=0:1"])
     assert any(entry.path.name == "model.py" for entry in caught.traceback)
+
+
+def test_the_cache_is_capped_and_a_users_own_is_left_alone(tmp_path, monkeypatch):
+    folder, changed = tmp_path / "jaxms", {}
+    folder.mkdir()
+    for age, name in enumerate(("new-cache", "old-cache", "notes.txt")):
+        (folder / name).write_bytes(bytes(60))
+        os.utime(folder / name, (0, 100 - age))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(_cli, "_CACHE_BYTES", 100)
+    for own in ("elsewhere", None):
+        values = {"jax_compilation_cache_dir": own, "jax_enable_compilation_cache": True}
+        config = types.SimpleNamespace(values=values, update=changed.__setitem__)
+        monkeypatch.setattr(_cli, "jax", types.SimpleNamespace(config=config))
+        _cli._keep_compiled_code()
+        assert changed == ({} if own else {"jax_compilation_cache_dir": str(folder)})
+    assert sorted(path.name for path in folder.iterdir()) == ["new-cache", "notes.txt"]

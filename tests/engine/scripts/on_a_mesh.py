@@ -36,3 +36,9 @@ with jax.set_mesh(mesh):
         333
     )
 assert traced.nfev == 333 and traced.status == jaxms.Status.MAX_EVALS
+
+batch = jax.vmap(
+    lambda seed: jaxms.minimize(*call, rng=seed, mesh=mesh, capacity=jaxms.Capacity(9, 9, 9))
+)
+found = batch(np.arange(7))
+assert problem.solved(found.fun).sum() >= 6 and len(set(found.nfev.tolist())) > 3
