@@ -107,7 +107,7 @@ def fit():
 
     random = np.random.default_rng(0)
     t = np.sort(random.uniform(0, 4, 60))
-    y = ringing(t, 2, 0.5, 15) + 0.1 * random.normal(size=60)
+    y = ringing(t, 2, 0.5, 25) + 0.1 * random.normal(size=60)
     found, grid = jaxms.curve_fit(ringing, t, y), np.linspace(t[0], t[-1], 400)
     figure, (left, right) = pyplot.subplots(
         1, 2, figsize=(11, 4), width_ratios=(2, 1), layout="constrained"

@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import os
 
 import jax
@@ -16,12 +17,21 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--one-of-each", action="store_true", help="run one case of each test")
+    parser.addoption(
+        "--sample",
+        action="store_true",
+        help="run the slow tests, and a third of each file's others",
+    )
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--one-of-each"):
-        items[:] = {(item.path, item.originalname): item for item in items}.values()
+    if not config.getoption("--sample"):
+        return
+    kept = {item for item in items if item.get_closest_marker("slow")}
+    for _, in_file in itertools.groupby(items, lambda item: item.path):
+        one_case_each = {item.originalname: item for item in in_file}
+        kept.update(list(one_case_each.values())[::3])
+    items[:] = [item for item in items if item in kept]
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -30,49 +30,50 @@ _SAME_CURVE = 1e-3
 def settled(
     result: Result, residuals: Any, start: np.ndarray, method: Any, options: dict[str, Any]
 ) -> tuple[Result, np.ndarray]:
-    """The result at the best point of ours and SciPy's, and its covariance as SciPy reports it.
-
-    Many models have copies of their best fit: a width of either sign, an alias of a frequency.
-    Of those it takes the one nearest to the start, as a local fit would.
-    """
+    """The result at the best point of ours and SciPy's, and its covariance as SciPy reports it."""
     statistics = read_statistics(
         options.get("loss", "linear"), options.get("f_scale", 1), options["absolute_sigma"]
     )
-    problem = read_problem(Request(residuals, result.bounds, (), start, loss=statistics.loss))
-    backend, inputs = problem.backend, problem.backend.inputs
-    points, values = [*result.xl, result.x], [*result.funl, result.fun]
+    fits = [*zip(result.xl, result.funl, strict=True), (result.x, result.fun)]
     has_converged = result.success or (result.confirmations or 0) > 0
     if not options.get("constraints") and (
         local := _scipys_fit(residuals, result.bounds, start, method, options)
     ):
-        points, values, has_converged = [local[0], *points], [local[1], *values], True
+        fits, has_converged = [local, *fits], True
     if not has_converged or result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         vars(error)["result"] = result
         raise error
-    rounding = np.finfo(float).eps * np.nanmedian(result.runs.fun) if len(result.runs) else 0
-    is_best = (
-        np.array(values)
-        <= np.nanmin(values) * (1 + _SAME_FIT) + np.nan_to_num(rounding, posinf=0) * _SAME_FIT
-    )
-    distance = np.log1p(
-        np.abs(np.array(points) - start) / np.where(start == 0, 1, np.abs(start))
-    ).sum(axis=1)
-    chosen = np.where(is_best, distance, np.inf).argmin()
-    result = replace(result, x=points[chosen], fun=np.float64(values[chosen]))
+    x, value = _best_nearest(start, fits, typical_values=result.runs.fun)
+    result = replace(result, x=x, fun=value)
+    request = Request(residuals, result.bounds, (), start, loss=statistics.loss)
+    backend = read_problem(request).backend
+    inputs, is_fixed = backend.inputs, backend.inputs.space.box.width == 0
+    # SciPy's covariance ignores the bounds, but for those that fix a parameter.
+    lower, upper = (np.where(is_fixed, inputs.space.lower, side) for side in (-np.inf, np.inf))
+    unbounded = inputs._replace(space=Space(inputs.space.box, lower, upper, inputs.space.log))
     with np.errstate(all="ignore"):
-        at_x = backend.linearize_anew(result.x)
-        # SciPy's covariance ignores the bounds, but for those that fix a parameter.
-        is_fixed, space = inputs.space.box.width == 0, inputs.space
-        walls = (np.where(is_fixed, space.lower, side) for side in (-np.inf, np.inf))
-        unbounded = inputs._replace(space=Space(space.box, next(walls), next(walls), space.log))
+        at_x = backend.linearize_anew(x)
         pcov: Any = as_fit(result, statistics, unbounded, *at_x).cov
-        result = with_plain_scalars(
-            jax.tree.map(np.asarray, as_fit(result, statistics, inputs, *at_x))
-        )
-    return result, np.where(
-        is_fixed | is_fixed[:, None], 0, np.nan_to_num(pcov, nan=np.inf, posinf=np.inf)
-    )
+        result = jax.tree.map(np.asarray, as_fit(result, statistics, inputs, *at_x))
+    pcov = np.nan_to_num(pcov, nan=np.inf, posinf=np.inf)
+    return with_plain_scalars(result), np.where(is_fixed | is_fixed[:, None], 0, pcov)
+
+
+def _best_nearest(
+    start: np.ndarray, fits: list[tuple[Any, Any]], typical_values: Any
+) -> tuple[np.ndarray, np.float64]:
+    """Of the copies of the best fit, the one nearest to the start, as a local fit would give.
+
+    Many models have such copies: a width of either sign, an alias of a frequency.
+    """
+    points, values = (np.array(column, float) for column in zip(*fits, strict=True))
+    rounding = np.finfo(float).eps * np.nanmedian(typical_values) if len(typical_values) else 0
+    lowest = np.nanmin(values)
+    is_best = values <= lowest + _SAME_FIT * (lowest + np.nan_to_num(rounding, posinf=0))
+    distance = np.log1p(np.abs(points - start) / np.where(start == 0, 1, np.abs(start))).sum(axis=1)
+    chosen = np.where(is_best, distance, np.inf).argmin()
+    return points[chosen], values[chosen]
 
 
 def _scipys_fit(

@@ -31,7 +31,7 @@ def waterfall(result: Result | Runs, ax: Axes | None = None) -> Axes:
     if len(failed):
         ax.legend()
     ax.set(xlabel="search, best first", ylabel="end value")
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
     return scaled(ax, values, "no search found a value")
 
 

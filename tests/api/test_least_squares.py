@@ -47,6 +47,7 @@ def test_a_fit_matches_scipy_started_at_the_truth(method):
     assert fit.names == ["omega", "rate"] and "stderr" in str(fit)
 
 
+@pytest.mark.slow
 def test_many_data_sets_are_one_vmap():
     ys = np.stack([data(1), np.full(len(T), np.nan), data(2)])
     fits = jax.vmap(lambda y: jaxms.least_squares(misfit, BOUNDS, (y,)))(ys)
@@ -93,6 +94,7 @@ def test_an_equality_constraint_reduces_the_fit():
     assert_allclose(fit.stderr, np.sqrt(cov[0, 0]), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_ode_through_diffrax():
     times = np.linspace(0.5, 4, 6)
 

@@ -49,6 +49,13 @@ def test_a_fit_in_odd_units_needs_no_start(units, lower):
     assert_fits_decay(jaxms.least_squares(decay, [(lower, None)] * 2, data), units=units)
 
 
+def test_agreeing_where_a_variable_has_no_effect_is_no_strong_evidence():
+    data = 1e6 * TIMES, 1e9 * DECAY  # at a rate near 1, all but the first point have decayed
+    for seed in range(10):
+        fit = jaxms.least_squares(decay, [(None, None)] * 2, data, rng=seed)
+        assert fit.x[1] == pytest.approx(0.7e-6, rel=0.02) or fit.confirmations < 3
+
+
 @pytest.mark.parametrize("stretch", [1e-9, 1e9])
 def test_one_search_finds_a_variable_of_any_size(stretch):
     runs = jaxms.local_search(zoo, OPEN, [[1, 1], [0, 0]], pick("bowl", stretch=stretch))

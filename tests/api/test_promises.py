@@ -96,6 +96,7 @@ def batched(method):
     return jax.jit(jax.vmap(run))(np.arange(6), scale, upper, x0, most)
 
 
+@pytest.mark.slow
 def test_a_failing_member_fails_alone(method):
     result = batched(method)
     failures = [

@@ -29,6 +29,7 @@ def test_robust_losses_match_scipy(misfit, loss):
     assert_allclose(fit.stderr, jaxms.least_squares(misfit, BOX, DATA).stderr, rtol=0.7)
 
 
+@pytest.mark.slow
 def test_robust_errors_match_the_scatter_of_fits():
     noise = 0.02 * np.random.default_rng(0).standard_t(2, (200, 40))
     fits = jax.vmap(

@@ -55,6 +55,7 @@ zoo.solve("ripples", [(-5, 5)] * 2, **options)
 """
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_ends_exactly_as_one_that_is_not(path):
     options = {"method": jaxms.Adaptive(math.inf), "max_evals": 20_000}
     whole, reached = solve("ripples", BOX, **options), 0

@@ -18,6 +18,7 @@ SCRIPTS = Path(__file__).parent / "scripts"
 PRIVATE_NETWORK = ["unshare", "--net", "--map-root-user"]
 
 
+@pytest.mark.slow
 def test_three_devices():
     done = subprocess.run(
         [sys.executable, SCRIPTS / "on_a_mesh.py"], capture_output=True, text=True
@@ -25,6 +26,7 @@ def test_three_devices():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     probe = [*PRIVATE_NETWORK, "ip", "link", "set", "lo", "up"]
     if not shutil.which("unshare") or subprocess.run(probe, capture_output=True).returncode:
@@ -52,6 +54,7 @@ def fun(x):
     return jnp.sum(residuals(x) ** 2)
 
 
+@pytest.mark.slow
 def test_members_run_in_step_as_on_a_gpu_give_the_same_answers(monkeypatch):
     def batch():
         solve = functools.partial(jaxms.minimize, fun, [(-5, 5)] * 2, method=jaxms.Adaptive(1, 4))

@@ -85,6 +85,7 @@ def test_steps_and_noise_in_jax_get_the_evolution_strategy():
     assert jaxms.minimize(stepped, [(-5, 5)] * 3).fun == 0
 
 
+@pytest.mark.slow
 def test_both_planets_are_found():
     model = problems.model("planets", seed=3)
     fit = jaxms.least_squares(model.fun, model.bounds, model.args)

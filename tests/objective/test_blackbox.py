@@ -124,7 +124,7 @@ def test_constraints_in_numpy_or_in_jax():
 
 
 def test_traced_starts_are_refused():
-    with pytest.raises(TypeError, match="black box runs on the host"):
+    with pytest.raises(TypeError, match="runs on the host"):
         jax.vmap(lambda x: jaxms.local_search(blackbox(rosen), SQUARE, x).x)(np.zeros((3, 2)))
 
 

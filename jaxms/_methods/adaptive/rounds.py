@@ -46,6 +46,8 @@ _WIDE_ROUND_WORTH = 2
 _DISAGREEMENT = 0.9
 # A redraw in a fit takes up to this many times the values that cost as much as its search.
 _FIT_WORTH = 3
+# A search that changes a variable by less than this share has left it where it was.
+_UNMOVED = 1e-6
 _KEPT_RUNS = _KEPT_ROUNDS = 512
 
 
@@ -162,6 +164,9 @@ class AdaptiveRounds(Method):
         is_blind = (state.source == Source.UNIFORM) | (state.source == Source.SAMPLE)
         has_confirmed = ((old.funnel_has_confirmed > 0) & ~gained) | (hits & is_blind).any()
         independent = is_blind | (hits & (running_total(hits) == 1) & ~has_confirmed)
+        # Far out, a wide variable often has no effect. Searches agree there without testing it.
+        is_unmoved = jnp.abs(ends.x - plan.jobs.starts) <= _UNMOVED * jnp.abs(ends.x)
+        independent &= ~(is_blind[:, None] & box.wide & is_unmoved).any(axis=1)
 
         hopped = (ends.calls > 0) & (state.source == Source.HOP)
         change = jnp.where(hopped, jnp.where(leads | ~is_new, _LENGTHEN, _SHORTEN), 0)
@@ -223,7 +228,9 @@ class AdaptiveRounds(Method):
         is_sample, is_uniform = source == Source.SAMPLE, source == Source.UNIFORM
         used = samples.used.at[jnp.where(is_sample, chosen[place], size)].set(True, mode="drop")
         in_unit = state._replace(samples=samples, elite=elite)
-        starts = _starts(in_unit, source, samples.points[chosen[place]], u, free, mesh)
+        starts = cube.from_unit(_starts(in_unit, source, u, free, mesh))
+        # A sample may lie beyond the reach of this round's view.
+        starts = jnp.where(is_sample[:, None], state.samples.points[chosen[place]], starts)
 
         begun, refill = counts.sampled > 0, _SAMPLES_A_START * is_sample.sum() + 1
         fresh = jnp.where(stopping.is_plain(counts), size, jnp.minimum(refill, size))
@@ -250,7 +257,7 @@ class AdaptiveRounds(Method):
         is_near = (source >= Source.NETWORK) & (source <= Source.HOP)
         cutoff = elite.scores.at[state.polished - 1].get(mode="fill", fill_value=np.inf)
         jobs = Jobs(
-            starts=cube.from_unit(starts),
+            starts=starts,
             radius=jnp.where(
                 is_near, _RADIUS_A_HOP * state.hop * jnp.sqrt(free.sum()), INITIAL_RADIUS
             ),
@@ -282,9 +289,9 @@ def _leader(elite: Elite) -> _Best:
 
 
 def _starts(
-    state: State, source: Array, sample: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
+    state: State, source: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
 ) -> Array:
-    """Each search's start, from its own source. A redraw's is replaced by its best probe."""
+    """Each search's start, from its own source. A sample's and a redraw's are replaced later."""
     samples, elite, counts, kind = state.samples, state.elite, state.counts, source[:, None]
     # Until there are enough minima to show a trend, the best samples stand in.
     order = lowest_in_order(samples.scores, _ELITE)
@@ -298,7 +305,6 @@ def _starts(
     starts = jnp.where(
         kind == Source.NETWORK, sources.network(elite, u["candidates"], free, mesh), starts
     )
-    starts = jnp.where(kind == Source.SAMPLE, sample, starts)
     # A fit fails where all values are equal, or none is feasible.
     is_usable = jnp.isfinite(starts) & (kind != Source.UNIFORM)
     return jnp.where(is_usable, starts, u["starts"]).astype(free.dtype)

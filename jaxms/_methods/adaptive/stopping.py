@@ -62,6 +62,7 @@ def is_done(counts: Counts, effort: Array, box: Box, is_fit: bool) -> Array:
     rule, n = _OF_A_FIT if is_fit else _OF_A_FUNCTION, box.free.sum()
     few = rule.a_value * jnp.maximum(counts.distinct, 1) + rule.a_pair * n**2
     many = rule.base + rule.bonus / jnp.maximum(n, 2) + rule.a_variable * n
+    few = jnp.where(box.wide.any(), jnp.inf, few)  # most views of it may show one minimum
     patience = jnp.minimum(few, many + rule.a_late_gain * counts.last_gain)
     doubt = _A_CONFIRMATION ** jnp.maximum(counts.confirmations - 1, 0).astype(n.dtype)
     patience *= rule.least_share + (1 - rule.least_share) * doubt
