@@ -5,7 +5,9 @@ share of 21 targets from 1e2 to 1e-2 above the minimum that it reaches.
 """
 
 import functools
+import sys
 import time
+import types
 import warnings
 
 import jax
@@ -70,6 +72,8 @@ def tpe(fun, bounds, budget, seed):
 
 
 def dycors(fun, bounds, budget, seed):
+    # pySOT needs pyDOE2, which imports a module that Python has dropped, and never uses it.
+    sys.modules.setdefault("imp", types.ModuleType("imp"))
     from poap.controller import SerialController
     from pySOT import experimental_design, optimization_problems, strategy, surrogate
 
@@ -121,16 +125,10 @@ def scores(flags):
         for instance in range(FIRST_INSTANCE, FIRST_INSTANCE + flags.seeds):
             for group, *case in cases(instance):
                 found.setdefault(group, []).append(score(SOLVERS[name], *case, instance))
-        rows.append(
-            [
-                name,
-                *(
-                    float(np.mean(s))
-                    for s in (*found.values(), np.concatenate(list(found.values())))
-                ),
-            ]
-        )
-    common.table("costly", ["solver", *found, "all"], rows)
+        found["all"] = np.concatenate(list(found.values()))
+        rows.append([name, *(float(np.mean(group)) for group in found.values())])
+        print(*rows[-1], flush=True)
+    common.table("costly", ["solver", *found], rows)
 
 
 def overhead(_):

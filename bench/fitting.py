@@ -36,6 +36,7 @@ def no_start(flags):
                 row.append(0)
             row.append(time.perf_counter() - began)
         rows.append(row)
+        print(*row, flush=True)  # the whole takes minutes
     rows.append(["all", *(sum(column) for column in list(zip(*rows, strict=True))[1:])])
     common.table("no-start", ["data", "fitted", "seconds", "SciPy fitted", "seconds"], rows)
 
