@@ -69,7 +69,7 @@ def report(journal, solvers, seeds):
             wins.append([title, solver, int((hit < own_hit).sum()), ", ".join(surer)])
     axes[0].set_ylabel("share of runs that have found the minimum")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(common.PICTURES / "compare.png", dpi=80)
+    figure.savefig(common.OUT / "compare.png", dpi=80)
     header = ["suite", "solver", "success", "mean calls", "median first hit"]
     common.table("compare", header, rows)
     header = ["suite", "solver", "problems hit sooner than Adaptive", "solved more often"]

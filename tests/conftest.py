@@ -20,7 +20,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--sample",
         action="store_true",
-        help="run the slow tests, and a third of each file's others",
+        help="run the slow tests, and a sixth of each file's others",
     )
 
 
@@ -30,7 +30,7 @@ def pytest_collection_modifyitems(config, items):
     kept = {item for item in items if item.get_closest_marker("slow")}
     for _, in_file in itertools.groupby(items, lambda item: item.path):
         one_case_each = {item.originalname: item for item in in_file}
-        kept.update(list(one_case_each.values())[::3])
+        kept.update(list(one_case_each.values())[::6])
     items[:] = [item for item in items if item in kept]
 
 
