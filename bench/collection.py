@@ -20,8 +20,9 @@ def main():
     flags.add_argument("folder", type=Path)
     flags = flags.parse_args()
     common.keep_compiled_code()
-    sys.path.insert(0, str(flags.folder.parent))
-    module, rows, missed = importlib.import_module(flags.folder.name), [], []
+    folder = flags.folder.resolve()
+    sys.path.insert(0, str(folder.parents[1]))  # it imports from the package above it
+    module, rows, missed = importlib.import_module(f"{folder.parent.name}.{folder.name}"), [], []
     for name, kind in inspect.getmembers(module, inspect.isclass):
         if not issubclass(kind, module.Benchmark) or kind is module.Benchmark:
             continue

@@ -1,5 +1,6 @@
 """`curve_fit` beside SciPy's, and `confidence_intervals` beside lmfit's."""
 
+import functools
 import subprocess
 import sys
 import time
@@ -26,7 +27,7 @@ def no_start(flags):
         def model(_, *b, case=case):
             return case.residuals(np.array(b))
 
-        for fit in (jaxms.curve_fit, optimize.curve_fit):
+        for fit in (functools.partial(jaxms.curve_fit, maxfev=flags.maxfev), optimize.curve_fit):
             began = time.perf_counter()
             try:
                 with warnings.catch_warnings(action="ignore"):
@@ -95,6 +96,7 @@ PARTS = {part.__name__: part for part in (no_start, scipys_tests, intervals)}
 if __name__ == "__main__":
     flags = common.parser(__doc__, seeds=300, parts=PARTS)
     flags.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
+    flags.add_argument("--maxfev", type=int, help="cap each of our fits in no_start")
     flags = flags.parse_args()
     common.keep_compiled_code()
     for name in flags.only:

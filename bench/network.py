@@ -41,11 +41,12 @@ def first_hit(problem, seed, use_surface):
         return float(value), gradient
 
     def known():
-        kept = []
-        for call in sorted(seen, key=lambda call: float(call[1])):
-            if not kept or np.abs([k[0] for k in kept] - call[0]).max(axis=1).min() > APART:
-                kept.append(call)
-        points, values, slopes = map(np.array, zip(*kept, strict=True))
+        points, values, slopes = map(np.array, zip(*seen, strict=True))
+        left, kept = np.argsort(values), []
+        while len(left) and len(kept) < MOST_ROWS:
+            kept.append(left[0])
+            left = left[np.abs(points[left] - points[left[0]]).max(axis=1) > APART]
+        points, values, slopes = points[kept], values[kept], slopes[kept]
         return Calls(points, values, values[:, None], slopes[:, None], False, np.zeros((2, 0)))
 
     def with_surface(driver, round):
@@ -71,9 +72,11 @@ if __name__ == "__main__":
     seeds = range(common.parser(__doc__, seeds=5).parse_args().seeds)
     common.keep_compiled_code()
     cases = list(map(problems.get, problems.HARD))
-    calls = np.array(
-        [[[first_hit(p, s, use) for s in seeds] for p in cases] for use in (False, True)]
-    )
+    calls = []
+    for problem in cases:
+        calls.append([[first_hit(problem, seed, use) for seed in seeds] for use in (False, True)])
+        print(problem.name, *calls[-1], flush=True)
+    calls = np.swapaxes(calls, 0, 1)
     ratios = calls[1].mean(axis=1) / calls[0].mean(axis=1)
     error = float(np.exp(np.log(ratios).std() / np.sqrt(len(ratios))))
     row = [*calls.mean(axis=(1, 2)), common.geometric_mean(ratios), error]

@@ -37,7 +37,7 @@ def gradients_left(problem, ends):
     return np.nan_to_num(np.abs(np.where(held, 0, gradient)), nan=np.inf).max(axis=1)
 
 
-def searches(most_starts):
+def searches(most_starts, peers):
     timed, accuracy = {}, []
     for count in (1024, 16_384):
         rows = []
@@ -45,7 +45,8 @@ def searches(most_starts):
             search = searcher(problem, count)
             ours, ends = best_seconds(search)[0], [search().x]
             rows.append([problem.name, 1e3 * ours])
-            for name, (make, most) in local_peers.PEERS.items():
+            for name in peers:
+                make, most = local_peers.PEERS[name]
                 starts = starts_for(problem, min(count, most, most_starts))
                 key = problem.name, name, len(starts)
                 if key not in timed:
@@ -56,9 +57,9 @@ def searches(most_starts):
                 left = [gradients_left(problem, x) for x in ends]
                 cells = (f"{np.median(g):.0e}, {np.mean(g < 1e-3):.2f}" for g in left)
                 accuracy.append([problem.name, *cells])
-        header = [f"{count:,} starts", "our ms", *(f"x {name}" for name in local_peers.PEERS)]
+        header = [f"{count:,} starts", "our ms", *(f"x {name}" for name in peers)]
         common.table(f"searches-{count}", header, with_means(rows))
-    header = ["median gradient, share below 1e-3", "jaxms", *local_peers.PEERS]
+    header = ["median gradient, share below 1e-3", "jaxms", *peers]
     common.table("searches-accuracy", header, accuracy)
 
 
@@ -227,7 +228,8 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS}
     flags = common.parser(__doc__, parts=parts)
     flags.add_argument("--peer-starts", type=int, default=16_384, help="time peers on no more")
+    flags.add_argument("--peers", nargs="+", choices=local_peers.PEERS, default=local_peers.PEERS)
     flags = flags.parse_args()
-    parts["searches"] = functools.partial(searches, flags.peer_starts)
+    parts["searches"] = functools.partial(searches, flags.peer_starts, flags.peers)
     for name in flags.only:
         parts[name]()
