@@ -92,27 +92,29 @@ def scale():
     common.table("fits-scale", ["fits", "points", "seconds", "peak GB"], rows)
 
 
-def on_cores(count):
+def on_cores(count, points, seeds):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
     common.keep_compiled_code()
-    t = np.linspace(0, 4, 8000)
+    t = np.linspace(0, 4, points)
 
     @jax.jit
     def fun(p):
         return jnp.mean((damped_sine(p, t) - damped_sine([1, 0.3, 7], t)) ** 2)
 
     def runs():
-        return [jaxms.minimize(fun, CURVES[damped_sine][0], rng=seed) for seed in range(10)]
+        return [jaxms.minimize(fun, CURVES[damped_sine][0], rng=seed) for seed in range(seeds)]
 
     seconds = common.best_seconds(runs, 3)[0]
     print(1e6 * seconds / sum(result.nfev for result in runs()))
 
 
 def cores():
-    one, two = (common.in_new_process("bench.batches", f"on_cores({n})")[0] for n in (1, 2))
-    common.table(
-        "cores", ["microseconds a call, one core", "two", "ratio"], [[one, two, one / two]]
-    )
+    rows = []
+    for points, seeds in ((8000, 10), (40_000, 4)):
+        calls = (f"on_cores({count}, {points}, {seeds})" for count in (1, 2))
+        one, two = (common.in_new_process("bench.batches", call)[0] for call in calls)
+        rows.append([points, one, two, one / two])
+    common.table("cores", ["points", "microseconds a call, one core", "two", "ratio"], rows)
 
 
 PARTS = {part.__name__: part for part in (fits, scale, cores)}

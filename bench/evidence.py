@@ -22,6 +22,13 @@ def main():
         members = (least <= confirmations) & (confirmations <= most)
         rows.append([label, int(members.sum()), members.mean(), common.rate(right[members])])
     common.table("evidence", ["confirmations", "runs", "share of all", "right"], rows)
+    rows = []
+    for file in files:
+        right, confirmations = np.load(file)
+        strong = right[confirmations >= GROUPS["3 or more"][0]]
+        name = file.stem.removeprefix("evidence ")
+        rows.append([name, len(strong), common.rate(strong) if len(strong) else ""])
+    common.table("evidence-by-suite", ["suite", "runs with strong evidence", "right"], rows)
 
 
 if __name__ == "__main__":
