@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxms._api.confidence import threshold_rise
-from jaxms._api.curve.data import listed_rows
 from jaxms._api.curve.local import LocalFit
 from jaxms._api.curve.model import misfits
 from jaxms._api.curve.search import Fitting
@@ -77,13 +76,13 @@ def _cause(result: Result, fitting: Fitting) -> str:
     if result.status != Status.NO_FINITE_VALUE or curve is None:
         return result.message
     with np.errstate(all="ignore"):
-        bad = data.cut(np.arange(data.size))[~np.isfinite(misfits(data, curve))]
-    if len(bad) == 0:
+        is_bad = ~np.isfinite(misfits(data, curve))
+    if not is_bad.any():
         return result.message
     return (
         "f was NaN or infinite somewhere for all the parameters that were tried. For "
-        f"{fitting.start.tolist()} it is so in the rows {listed_rows(bad)}. Does it take a root or "
-        "a logarithm of a negative x, or divide by an x of 0?"
+        f"{fitting.start.tolist()} it is so in the rows {data.rows_where(is_bad)}. Does it take a "
+        "root or a logarithm of a negative x, or divide by an x of 0?"
     )
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -23,19 +22,6 @@ _SAME = 1e-9
 _NEAR_TRIALS, _FAR_TRIALS = 3, 7
 
 
-def with_broadcasting(
-    plain: BlackBox,
-    model: Model,
-    data: CurveData,
-    start: np.ndarray,
-    bounds: Bounds,
-    vectorized: bool | None,
-) -> BlackBox:
-    """The residuals with a `many`, if one call on columns gives what plain calls give."""
-    axes = axes_needed(plain, model, data, start, bounds, vectorized)
-    return plain if axes is None else replace(plain, many=_in_chunks(plain, model, data, axes))
-
-
 @np.errstate(all="ignore")
 def axes_needed(
     plain: BlackBox,
@@ -46,6 +32,8 @@ def axes_needed(
     vectorized: bool | None,
 ) -> int | None:
     """How many axes of length 1 each column of parameters needs, or None if no number will do."""
+    if vectorized is False:
+        return None
     near = start * np.random.default_rng(0).uniform(0.8, 1.2, (_NEAR_TRIALS, len(start)))
     # At the start many models are 0 or NaN throughout, which would hide a sum over all points.
     trials = [np.clip(near, bounds.lower, bounds.upper), wild_points(data, bounds, _FAR_TRIALS)]
@@ -112,9 +100,11 @@ def _misfits(model: Model, data: CurveData, axes: int, points: np.ndarray) -> np
     return real(misfits(data, curves, 1))
 
 
-def _in_chunks(
+def in_chunks(
     plain: BlackBox, model: Model, data: CurveData, axes: int
 ) -> Callable[[np.ndarray], np.ndarray]:
+    """The `many` of these residuals."""
+
     def chunk(points: np.ndarray) -> np.ndarray:
         if len(points) > 1:
             try:

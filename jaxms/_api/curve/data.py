@@ -66,6 +66,10 @@ class CurveData:
     def cut(self, numbers: Array) -> Array:
         return numbers if self.kept is None else numbers[..., self.kept]
 
+    def rows_where(self, flags: np.ndarray) -> str:
+        """For a message: the user's numbers for these of the rows that count."""
+        return _listed_rows(self.cut(np.arange(self.size))[flags])
+
     def misfits(self, curves: Array, leading: int = 0) -> Array:
         """The residuals of what the model returned, behind so many `leading` axes."""
         curves = self.cut(rows.flattened(curves, self.shape, leading))
@@ -156,9 +160,9 @@ def read_curve_data(
         if data.sigma.ndim == 2:
             _ = data.root
         elif not (abs(data.sigma) > 0).all():
-            bad = data.cut(np.arange(data.size))[~(abs(data.sigma) > 0)]
+            bad = data.rows_where(~(abs(data.sigma) > 0))
             raise ValueError(
-                f"`sigma` must not hold 0 or NaN, but does in the rows {listed_rows(bad)}. Mask "
+                f"`sigma` must not hold 0 or NaN, but does in the rows {bad}. Mask "
                 "those, or for counts pass noise='poisson' in place of sigma."
             )
     return data
@@ -166,13 +170,16 @@ def read_curve_data(
 
 def as_counts(data: CurveData) -> CurveData:
     if data.is_complex:
-        raise ValueError("noise='poisson' needs counts, but ydata is complex.")
+        raise complex_counts()
     if not is_traced(data.y) and (data.y < 0).any():
-        bad = data.cut(np.arange(data.size))[data.y < 0]
-        raise negative_counts(f"the rows {listed_rows(bad)}")
+        raise negative_counts(f"the rows {data.rows_where(data.y < 0)}")
     # Under a trace such a fit can only fail.
     y = namespace(data.y).where(data.y < 0, np.nan, data.y)
     return replace(data, y=y, sigma=rough_sigma(y), is_counts=True)
+
+
+def complex_counts() -> ValueError:
+    return ValueError("noise='poisson' needs counts, but ydata is complex.")
 
 
 def negative_counts(where: str) -> ValueError:
@@ -227,7 +234,7 @@ def unmasked(tree: Any) -> Any:
     return plain(tree) if has_masks else tree
 
 
-def listed_rows(numbers: np.ndarray) -> str:
+def _listed_rows(numbers: np.ndarray) -> str:
     more = len(numbers) - _SHOWN_ROWS
     return f"{numbers[:_SHOWN_ROWS].tolist()}" + f" and {more:,} more" * (more > 0)
 
@@ -287,7 +294,7 @@ def _check_finite(
         if is_bad.any() and (checks or name == "ydata"):
             raise ValueError(
                 f"array must not contain infs or NaNs, but {name} does in the rows "
-                f"{listed_rows(np.flatnonzero(is_bad))}. Pass nan_policy='omit' to "
+                f"{_listed_rows(np.flatnonzero(is_bad))}. Pass nan_policy='omit' to "
                 "leave out those with NaN, or mask them."
             )
 

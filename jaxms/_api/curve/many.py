@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxms._api.curve import arguments, rows, stack_data
 from jaxms._api.curve.answer import warn_of_fit
-from jaxms._api.curve.data import CurveData
+from jaxms._api.curve.data import CurveData, complex_counts
 from jaxms._api.curve.fit import CurveFit
 from jaxms._api.curve.model import Model, first_call, parameter_names
 from jaxms._api.curve.search import Fitting, searched
@@ -125,7 +125,7 @@ def _read(
             f"ydata has the shape {y.shape}, but needs each curve along its last axis."
         )
     if is_counts and y.dtype.kind == "c":
-        raise ValueError("noise='poisson' needs counts, but ydata is complex.")
+        raise complex_counts()
     *lead, length = y.shape
     shape, n = tuple(lead), _count_parameters(names, p0, tuple(lead))
     p0 = stack_data.parameters_by_curve("p0", np.nan if p0 is None else p0, shape, n)
@@ -134,7 +134,7 @@ def _read(
     box = Bounds(lower, upper, log, periodic=periodic)
     sigma = 1.0 if sigma is None else rows.in_unit(sigma, model.unit)
     sigma = stack_data.by_curve("sigma", sigma, shape, length, "point")
-    if sigma.size <= length and (sigma == 0).any() and sigma.size == sigma.shape[-1]:
+    if sigma.size == sigma.shape[-1] and (sigma == 0).any():
         raise ValueError("`sigma` must not hold 0. For counts, pass noise='poisson' in its place.")
     if p0.size == box.lower.size == box.upper.size == n:
         one = Bounds(box.lower.ravel(), box.upper.ravel())
@@ -153,10 +153,8 @@ def _read(
 
 
 def _count_parameters(names: list[str], p0: Any, shape: tuple[int, ...]) -> int:
-    if isinstance(p0, list | tuple) and any(np.shape(part) == shape != () for part in p0):
-        is_mixed = len({np.shape(part) for part in p0}) > 1
-        if is_mixed or np.shape(p0)[:-1] != shape:
-            return len(p0)
+    if stack_data.lists_maps(p0, shape):
+        return len(p0)
     return arguments.count_parameters(names, p0 if p0 is None else np.atleast_1d(p0))
 
 
@@ -199,7 +197,7 @@ def _drive(
     pays = options.mesh is not None or is_on_a_gpu or count >= _WORTH_COMPILING
     compiled = pays if options.compiled is None else options.compiled
     bare = replace(bare, options=options)
-    backend = backend_for(bare, some.x, data.is_counts, options.mesh, compiled)
+    backend = backend_for(bare, some.x, data.is_counts, compiled)
     backend.deadline = blank.began + options.seconds
     periodic = np.broadcast_to(data.box.periodic, data.p0.shape[-1])
     stack = Stack(

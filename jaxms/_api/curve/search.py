@@ -55,6 +55,17 @@ class Fitting:
     def plain(self) -> BlackBox:
         return self.model.plain(self.data, self.start, self.at_start)
 
+    def traced(self) -> Any:
+        """The residuals in JAX, if the model has answered in it or the user asks; or else None."""
+        if self.model.answers_in_jax or self.options.mesh is not None or self.options.compiled:
+            residuals = self.model.traced(self.data)
+            return residuals if _can_trace(residuals, len(self.start)) else None
+        return None
+
+    def broadcast_axes(self, plain: BlackBox) -> int | None:
+        given = self.model, self.data, self.start, self.box, self.vectorized
+        return broadcast.axes_needed(plain, *given)
+
 
 def searched(fitting: Fitting) -> tuple[Result, Any]:
     """The best fit, and the residuals that it was found with."""
@@ -98,25 +109,19 @@ def _search(fitting: Fitting, residuals: Any, share: float = 1) -> Result:
 
 
 def _quickest(fitting: Fitting, plain: BlackBox) -> Any:
-    """Compiled if the model has answered in JAX or the user asks; or else broadcast."""
-    model, data, start = fitting.model, fitting.data, fitting.start
-    is_asked_for = fitting.options.mesh is not None or fitting.options.compiled
-    if model.answers_in_jax or is_asked_for:
-        if can_trace(traced := model.traced(data), len(start)):
-            return traced
-        if model.answers_in_jax:
-            return plain
-    if fitting.vectorized is False:
-        return plain
+    """Traced, or else broadcast if one call on columns gives what plain calls give."""
+    if (traced := fitting.traced()) is not None:
+        return traced
     try:
-        return broadcast.with_broadcasting(
-            plain, model, data, start, fitting.box, fitting.vectorized
-        )
+        axes = None if fitting.model.answers_in_jax else fitting.broadcast_axes(plain)
     except Halt:
         return plain
+    if axes is None:
+        return plain
+    return replace(plain, many=broadcast.in_chunks(plain, fitting.model, fitting.data, axes))
 
 
-def can_trace(residuals: Any, n: int) -> bool:
+def _can_trace(residuals: Any, n: int) -> bool:
     """A model may hand its parameters to NumPy on the way to a JAX array."""
     x = jax.ShapeDtypeStruct((n,), float)
     try:

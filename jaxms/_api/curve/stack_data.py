@@ -124,16 +124,18 @@ def by_curve(name: str, data: Any, shape: tuple[int, ...], own: int, what: str) 
     return array[(None,) * (len(whole) - array.ndim)]
 
 
+def lists_maps(data: Any, shape: tuple[int, ...]) -> bool:
+    """Whether it is a list with a number or a map for each parameter, and cannot be read as an
+    array with the parameters last."""
+    if not isinstance(data, list | tuple) or not shape:
+        return False
+    shapes = {np.shape(part) for part in data}
+    return shape in shapes and (len(shapes) > 1 or (len(data), *shape) != (*shape, len(data)))
+
+
 def parameters_by_curve(name: str, data: Any, shape: tuple[int, ...], n: int) -> np.ndarray:
-    """Also from a list with a number or a map for each parameter."""
-    if (
-        isinstance(data, list | tuple)
-        and len(data) == n
-        and any(np.shape(a) == shape != () for a in data)
-    ):
-        is_mixed = len({np.shape(part) for part in data}) > 1
-        if is_mixed or (n, *shape) != (*shape, n):
-            data = np.stack(np.broadcast_arrays(*data), axis=-1)
+    if lists_maps(data, shape) and len(data) == n:
+        data = np.stack(np.broadcast_arrays(*data), axis=-1)
     array = by_curve(name, data, shape, n, "parameter")
     return np.broadcast_to(np.ma.filled(array.astype(float), np.nan), (*array.shape[:-1], n))
 

@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxms._api.curve import broadcast, rows
 from jaxms._api.curve.model import misfits
-from jaxms._api.curve.search import Fitting, can_trace
+from jaxms._api.curve.search import Fitting
 from jaxms._base.compat import enable_x64
 from jaxms._engine.stack.backend import StackBackend
 from jaxms._engine.stack.compiled import CompiledStack, EagerStack
@@ -24,13 +23,12 @@ _NUMBERS_A_CALL, _TRIALS = 2**15, 7
 
 
 def backend_for(
-    one: Fitting, own_x: np.ndarray | None, is_counts: bool, mesh: Mesh | None, compiled: bool
+    one: Fitting, own_x: np.ndarray | None, is_counts: bool, compiled: bool
 ) -> StackBackend:
     """`one` is a curve with all its rows, no weights and y = 0, so that its misfit is the model.
     `own_x` is that of a few curves, if it is not shared."""
-    model, data = one.model, one.data
-    is_asked_for = mesh is not None or one.options.compiled
-    if (model.answers_in_jax or is_asked_for) and can_trace(model.traced(data), len(one.start)):
+    mesh = one.options.mesh
+    if one.traced() is not None:
         traced = functools.partial(_traced, one, own_x is not None)
         if compiled:
             return CompiledStack(traced, mesh, is_counts)
@@ -47,10 +45,7 @@ class _NumpyRows:
     """Each way of making fewer calls is used only where it has given the same numbers."""
 
     def __init__(self, one: Fitting, own_x: np.ndarray | None) -> None:
-        self.model, self.data, self.axes = one.model, one.data, None
-        if one.vectorized is not False:
-            given = one.plain, one.model, one.data, one.start, one.box, one.vectorized
-            self.axes = broadcast.axes_needed(*given)
+        self.model, self.data, self.axes = one.model, one.data, one.broadcast_axes(one.plain)
         self.is_batched = self.axes is not None
         self.takes_many_x = self.takes_variants = False
         if not self.is_batched:

@@ -93,13 +93,12 @@ class Knowledge:
         size, likeness = self._surprises(rivalry)
         is_white = (abs(likeness) < _WHITE) & (rivalry.baseline.dof >= _ENOUGH_TO_TELL)
         is_noisier = is_white & (size < _FAR_NOISIER) & (not self.stack.knows_noise)
-        return (self.surprise(rivalry) > POOR) & ~is_noisier
+        return (_together(size, likeness, rivalry) > POOR) & ~is_noisier
 
     def surprise(self, rivalry: Rivalry) -> np.ndarray:
         """In standard deviations, how much worse each curve is fitted than the usual one."""
         size, likeness = self._surprises(rivalry)
-        both = np.maximum(np.maximum(size, likeness), (size + likeness) / np.sqrt(2))
-        return np.where(np.isfinite(rivalry.fits.value), both, np.inf)
+        return _together(size, likeness, rivalry)
 
     def learn(self, rivalry: Rivalry) -> None:
         """From fits that are final, or as good as they can be made for now."""
@@ -116,3 +115,8 @@ class Knowledge:
         self.learn(rivalry)
         self.library.learn_symmetries()
         rivalry.regauge(gauging.gauge_of(self._curves, self.library.known, self.library.box))
+
+
+def _together(size: np.ndarray, likeness: np.ndarray, rivalry: Rivalry) -> np.ndarray:
+    both = np.maximum(np.maximum(size, likeness), (size + likeness) / np.sqrt(2))
+    return np.where(np.isfinite(rivalry.fits.value), both, np.inf)
