@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from curves import GAPS, assert_as_scipy, decay, line, numpy_decay
 from numpy.testing import assert_allclose
 from scipy import optimize
 from zoo import DECAY, TIMES
@@ -15,27 +16,11 @@ import jaxms
 
 pytestmark = pytest.mark.filterwarnings("error")
 NOISE = np.random.default_rng(3).normal(size=400)
-GAPS = np.isin(np.arange(40), [0, 7, 8, 21])
 HOLED = np.where(GAPS, np.nan, DECAY)
-
-
-def decay(t, a, k, xp=np):
-    return a * xp.exp(-k * t)
-
-
-def numpy_decay(t, a, k):
-    return decay(t, a, k)
 
 
 def jax_decay(t, a, k):
     return decay(t, a, k, jnp)
-
-
-def assert_as_scipy(fit, model, x, y, truth, **options):
-    best, cov = optimize.curve_fit(model, x, y, truth, **options)
-    errors = np.sqrt(np.diag(cov))
-    assert_allclose((fit[0] - best) / errors, 0, atol=1e-2)
-    assert_allclose(np.sqrt(np.diag(fit[1])), errors, rtol=2e-3)
 
 
 def assert_fits_the_rest(fit, **options):
@@ -140,10 +125,6 @@ def test_shapes_must_agree():
     assert_allclose(jaxms.curve_fit(lambda t, level: level, TIMES, DECAY)[0], DECAY.mean())
 
 
-def line(f, height, centre, width, floor):
-    return height / (1 + ((f - centre) / width) ** 2) + floor
-
-
 @pytest.mark.parametrize("has_p0", [True, False])
 @pytest.mark.parametrize("vectorized", [None, False])
 def test_a_narrow_line_far_from_zero(has_p0, vectorized):
@@ -221,63 +202,6 @@ def test_parameters_that_the_data_leave_open_are_named_and_confirm_nothing():
     with pytest.warns(optimize.OptimizeWarning, match="do not determine a, b"):
         fit = jaxms.curve_fit(lambda t, a, b, k: a * b * np.exp(-k * t), TIMES, DECAY)
     assert fit.result.confirmations == 0 and "weak" in str(fit.result)
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"ydata": DECAY[::-1]},
-        {"ydata": np.ma.array(DECAY, mask=GAPS)},
-        {"xdata": 2 * TIMES},
-        {"sigma": 1 + TIMES},
-        {"f": lambda t, a, k: a / (1 + k * t)},
-    ],
-)
-def test_a_checkpoint_knows_its_fit(change, tmp_path):
-    given = {"f": numpy_decay, "xdata": TIMES, "ydata": DECAY, "checkpoint": tmp_path / "run"}
-    first, stored = jaxms.curve_fit(**given), (tmp_path / "run").read_bytes()
-    with pytest.raises(
-        ValueError, match=f"differs in .*{next(iter(change)).replace('f', 'model')}"
-    ):
-        jaxms.curve_fit(**given | change)
-    assert (tmp_path / "run").read_bytes() == stored
-    assert (jaxms.curve_fit(**given)[0] == first[0]).all()
-
-
-@pytest.mark.parametrize(
-    "first, second",
-    [
-        (np.ma.array(DECAY, mask=GAPS), np.ma.array(DECAY, mask=GAPS[::-1])),
-        (pd.Series(DECAY), pd.Series(DECAY, np.arange(1, 41))),
-    ],
-)
-def test_a_checkpoint_knows_masks_and_labels_in_args(first, second, tmp_path):
-    box, path = jaxms.blackbox(lambda p, y: decay(TIMES, *p) - y), tmp_path / "run"
-    jaxms.least_squares(box, [(0, 9)] * 2, (first,), checkpoint=path)
-    with pytest.raises(ValueError, match="masks, labels"):
-        jaxms.least_squares(box, [(0, 9)] * 2, (second,), checkpoint=path)
-
-
-def test_long_data_are_searched_on_a_digest_that_keeps_a_narrow_line():
-    def f(x, height, centre, width, floor):
-        numbers.append(np.size(height) * len(x))
-        return line(x, height, centre, width, floor)
-
-    x, truth, numbers = np.linspace(400, 700, 100_000), (1, 612.34, 0.006, 3), []
-    y = line(x, *truth) + 0.1 * np.random.default_rng(0).normal(size=len(x))
-    fit = jaxms.curve_fit(f, x, y)
-    assert_as_scipy(fit, line, x, y, truth)
-    assert sum(numbers) < 500 * len(x) and len(fit.result.residuals) == len(x)
-
-
-@pytest.mark.parametrize("height, frequency", [(0.1, 0.04), (0.8, 123.456), (3, 7.7)])
-def test_faint_and_fast_waves_in_long_data(height, frequency):
-    def wave(t, a, f, phase):
-        return a * np.sin(2 * np.pi * f * t + phase)
-
-    t = np.arange(40_000) / 1000
-    y = wave(t, height, frequency, 1) + np.random.default_rng(0).normal(size=len(t))
-    assert_as_scipy(jaxms.curve_fit(wave, t, y), wave, t, y, (height, frequency, 1))
 
 
 def test_one_number_for_ydata_stands_for_every_row():
@@ -368,14 +292,6 @@ def test_a_polynomial_far_from_zero(x, degree):
     assert_allclose([fit[0][0], fit[1][0, 0]], [leading[0], cov[0, 0]], rtol=0.02)
 
 
-def test_a_fast_wave_in_long_and_uneven_data():
-    random = np.random.default_rng(4)
-    x = np.sort(random.uniform(0, 100, 10_000))
-    y = np.sin(130 * x + 1) + random.normal(size=len(x))
-    popt, _ = jaxms.curve_fit(lambda x, a, w, phase: a * np.sin(w * x + phase), x, y)
-    assert popt[1] == pytest.approx(130, abs=0.01)
-
-
 def test_a_model_that_is_complex_only_at_the_default_start():
     def root(x, a, onset):
         return a * np.emath.sqrt(x - onset)
@@ -396,13 +312,3 @@ def test_a_jump_is_no_slope():
     with pytest.warns(optimize.OptimizeWarning, match="do not determine n"):
         y = 3 * TIMES**2 + 0.1 * NOISE[:40]
         jaxms.curve_fit(lambda x, a, n: a * x ** int(n), TIMES, y, (1, 2))
-
-
-def test_a_checkpoint_knows_its_constraints(tmp_path):
-    def fit(sign):
-        tied = optimize.NonlinearConstraint(lambda p: p[0] + sign * p[1], 2.5, 2.5)
-        jaxms.curve_fit(numpy_decay, TIMES, DECAY, constraints=tied, checkpoint=tmp_path / "fit")
-
-    fit(1)
-    with pytest.raises(ValueError, match="constraints"):
-        fit(-1)
