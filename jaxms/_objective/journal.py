@@ -13,6 +13,8 @@ import numpy as np
 _WORTH_SAVING = 0.02
 # Nor are they stored in less than this many times what storing took.
 _A_SECOND_SAVING = 10
+# Seconds. But one call that took so long is always stored: a slow save may have been a hiccup.
+_COSTLY = 0.25
 
 
 class _Entry(NamedTuple):
@@ -32,7 +34,7 @@ class Journal:
         self.save: Callable[[], None] | None = None
         self._answers: dict[int, _Entry] = {}  # by the call's number in the run
         self._unused: dict[bytes, list[_Entry]] = {}
-        self._due = 0.0
+        self._due = self._last_noted = 0.0
 
     def recall(self, point: np.ndarray, derivative: bool, number: int) -> _Entry | None:
         entries = self._unused.get(point.tobytes()) if self._unused else None
@@ -46,10 +48,12 @@ class Journal:
         if self.save is None:
             return
         self._answers[number] = _Entry(point, outputs, jacobian)
-        if (began := time.monotonic()) >= self._due:
+        began = now = time.monotonic()
+        if began >= min(self._due, self._last_noted + _COSTLY):
             self.save()
             now = time.monotonic()
             self._due = now + max(_WORTH_SAVING, _A_SECOND_SAVING * (now - began))
+        self._last_noted = now
 
     def forget(self, calls: int) -> None:
         """The run's own state holds what came of its first `calls`."""

@@ -272,6 +272,10 @@ def test_one_point_at_a_detectors_ceiling_and_one_huge_value():
     assert status[9] == CurveStatus.INVALID_INPUT and set(status[y.max(axis=1) < 255]) == {0}
 
 
+def test_curves_that_were_scaled_to_their_peak_are_not_saturated():
+    assert jaxms.curve_fit_many(peak, X, Y / Y.max(axis=1, keepdims=True)).result.success.all()
+
+
 def test_short_curves_noisier_pixels_and_linear_models_are_sound():
     echoes, t2 = np.array([10.0, 30, 60, 100]), RANDOM.uniform(40, 90, (200, 1))
     y = 900 * np.exp(-echoes / t2) + 15 * RANDOM.normal(size=(200, 4))

@@ -50,21 +50,26 @@ def _if_saturated(block: Block) -> np.ndarray:
     highest = y.max(axis=1)
     ties = (y == highest[:, None]).sum(axis=1)
     rows = np.flatnonzero(ties >= _TIES)
-    y = np.sort(y[rows], axis=1)
-    gaps = np.diff(y, axis=1)
+    tied = np.sort(y[rows], axis=1)
+    gaps = np.diff(tied, axis=1)
     grain = gaps.min(axis=1, where=gaps > 0, initial=np.inf, keepdims=True)
-    is_whole = (y == y.round()).all(axis=1)
-    is_just_below = (y < y[:, -1:]) & (y >= y[:, -1:] - _FEW_VALUES * grain)
+    is_whole = (tied == tied.round()).all(axis=1)
+    is_just_below = (tied < tied[:, -1:]) & (tied >= tied[:, -1:] - _FEW_VALUES * grain)
     is_tied = ties[rows] >= _TIES + is_whole + is_just_below.sum(axis=1)
     rounding = is_whole * _ROUNDED**2 * (block.rows(rows).weights ** 2).sum(axis=1)
     found = np.full(block.size, np.inf)
     found[rows] = np.where(is_tied, rounding, np.inf)
     # One point is enough at a ceiling that no curve passes.
+    return np.where((highest == highest.max()) & _is_under_a_ceiling(y, highest), 0, found)
+
+
+def _is_under_a_ceiling(y: np.ndarray, highest: np.ndarray) -> bool:
     top = highest.max()
-    is_ceiling = top in _CEILINGS or np.sum(highest == top) > _TIES + np.sum(
-        (highest < top) & (highest >= top - max(_FEW_VALUES * (top == round(top)), 0.01 * abs(top)))
-    )
-    return np.where(is_ceiling & (highest == top), 0, found)
+    near = max(_FEW_VALUES * (top == round(top)), 0.01 * abs(top))
+    is_crowded = np.sum(highest == top) > _TIES + np.sum((highest < top) & (highest >= top - near))
+    # Curves that were scaled to their first point, or their peak, each reach the top just once.
+    is_scaled = (y == top).sum(axis=1).max() == 1
+    return top in _CEILINGS or (is_crowded and not is_scaled)
 
 
 class Baseline(NamedTuple):
