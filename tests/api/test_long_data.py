@@ -1,5 +1,7 @@
 """`curve_fit` on data so long that it searches a digest of them."""
 
+import warnings
+
 import numpy as np
 import pytest
 from curves import assert_as_scipy, line
@@ -37,3 +39,24 @@ def test_a_fast_wave_in_long_and_uneven_data():
     y = np.sin(130 * x + 1) + random.normal(size=len(x))
     popt, _ = jaxms.curve_fit(lambda x, a, w, phase: a * np.sin(w * x + phase), x, y)
     assert popt[1] == pytest.approx(130, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "t",
+    [
+        np.append(np.linspace(0, 100, 59_999), 1e3),
+        np.append(np.linspace(0, 100, 59_999), 1e6),
+        np.repeat(np.linspace(0, 100, 6000), 10),
+        np.repeat([0.0, 1.0], 30_000),
+    ],
+    ids=["a far x", "a very far x", "repeats", "two values"],
+)
+def test_a_wave_survives_gaps_and_repeats_in_x(t):
+    def wave(t, height, frequency, phase, level):
+        return height * np.sin(frequency * t + phase) + level
+
+    noise = 0.3 * np.random.default_rng(0).normal(size=len(t))
+    y = wave(t, 1, 37, 0.4, 0.2) + noise
+    with warnings.catch_warnings(action="ignore"):  # the far x has aliases
+        popt, _ = jaxms.curve_fit(wave, t, y)
+    assert np.sum((wave(t, *popt) - y) ** 2) <= 1.001 * np.sum(noise**2)

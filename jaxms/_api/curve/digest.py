@@ -20,6 +20,7 @@ _FEATURES, _PIECES = 12, 4
 # The chance that noise alone passes for a wave, in one band of frequencies; and the bands' widths.
 _CHANCE, _BANDS = 1e-10, (2, 64, 2048)
 _BINS_A_CYCLE, _TONES, _MOST_NODES = 6, 4, 2**21
+_A_BREAK = 20  # times the usual gap in x, as between two sessions
 
 
 class Digest(NamedTuple):
@@ -61,28 +62,35 @@ def digest(data: CurveData) -> Digest:
 def _waves(y: np.ndarray, x: np.ndarray) -> tuple[int, float, np.ndarray]:
     """The widest bin and the share of the bins that keep every wave, and the strongest tones."""
     # The transform needs even spacing, so each row goes to the nearest node of a grid.
-    gaps, span = np.diff(x), x[-1] - x[0]
-    usual = gaps[gaps <= 20 * np.median(gaps)].mean()  # without the breaks between sessions
-    cell = max(usual, span / max(_MOST_NODES, len(y))) or 1
-    nodes, y = np.rint((x - x[0]) / cell).astype(int), y - y.mean()
+    gaps = np.diff(x)
+    is_break = gaps > _A_BREAK * np.median(gaps[gaps > 0])
+    usual, cell = gaps[~is_break].mean(), gaps[~is_break & (gaps > 0)].mean()
+    if gaps.sum() > _MOST_NODES * cell:  # a coarser grid would miss the fast waves
+        gaps = np.where(is_break, cell, gaps)
+    cell = min(cell, gaps.sum() / LONG)  # x may have only a few values
+    nodes = np.rint(np.append(0, gaps).cumsum(dtype=float) / cell).astype(int)
+    y = (y - y.mean()) * np.hanning(len(y))
     tapered = np.bincount(nodes, y.real) + (
         1j * np.bincount(nodes, y.imag) if y.dtype.kind == "c" else 0
     )
-    tapered, span = tapered * np.hanning(len(tapered)), cell * len(tapered)
+    span = cell * len(tapered)
     power = abs(np.fft.rfft(tapered.real)) ** 2
     power += abs(np.fft.rfft(tapered.imag)) ** 2 if y.dtype.kind == "c" else 0
     noise, highest = np.median(power) / np.log(2), 1
+    # Breaks make the frequencies finer, but add no independent ones.
+    finer = max(round(span / (usual * len(y))), 1)
     for band in _BANDS:
-        means = power[: len(power) // band * band].reshape(-1, band).mean(axis=1)
+        size = band * finer
+        means = power[: len(power) // size * size].reshape(-1, size).mean(axis=1)
         # The taper makes neighbours alike, so a band counts as half as many.
         limit = noise * special.gammainccinv(band / 2, _CHANCE) / (band / 2)
-        highest = max(highest, band * int(np.flatnonzero(means > limit).max(initial=0)))
+        highest = max(highest, size * int(np.flatnonzero(means > limit).max(initial=0)))
     is_peak = (power[1:-1] > power[2:]) & (power[1:-1] > power[:-2])
     peaks = np.argpartition(-power[1:-1] * is_peak, _TONES)[:_TONES]
     peaks = 1 + np.where(power[1 + peaks] > -noise * np.log(_CHANCE), peaks, power[1:-1].argmax())
     needed = _CLEAR * noise / power[highest // 2 :].max()
     return (
-        int(span / (usual or cell) / (_BINS_A_CYCLE * highest)),
+        int(span / usual / (_BINS_A_CYCLE * highest)),
         np.nan_to_num(needed),
         peaks / span,
     )
