@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 import warnings
 
 import jax
@@ -240,6 +241,21 @@ def test_a_model_that_never_returns_is_broken_off(monkeypatch):
     monkeypatch.setattr(watchdog, "_PATIENCE", 1.0)
     with pytest.warns(optimize.OptimizeWarning, match="did not return"):
         assert_fits(jaxms.curve_fit(stuck_if_fast, TIMES, DECAY, P0))
+
+
+def test_a_model_that_is_slow_once_on_the_way_from_p0_is_waited_for(monkeypatch):
+    table = []
+
+    def builds_a_table(t, a, k):
+        if float(k) > 0.6 and not table:
+            for _ in range(150):
+                time.sleep(0.01)
+            table.append(k)
+        return decay(t, a, k)
+
+    monkeypatch.setattr(watchdog, "_PATIENCE", 0.3)
+    with warnings.catch_warnings(action="ignore", category=optimize.OptimizeWarning):
+        assert_fits(jaxms.curve_fit(builds_a_table, TIMES, DECAY, (2, 0.5)))
 
 
 def test_with_bounds_a_small_limit_is_not_refused():

@@ -1,7 +1,6 @@
 """`curve_fit`: SciPy's function of that name, as a global search."""
 
 import contextlib
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import numpy as np
 
 from jaxms._api.curve import answer, arguments
 from jaxms._api.curve.data import as_counts, read_curve_data
-from jaxms._api.curve.local import minpacks_factors, scipys_fit
+from jaxms._api.curve.local import LocalFit, minpacks_factors, scipys_fit
 from jaxms._api.curve.model import Model, first_call, parameter_names
 from jaxms._api.curve.rows import unit_of
 from jaxms._api.curve.search import POINTS_A_CALL, Fitting, searched
@@ -129,8 +128,7 @@ def curve_fit(
         elsewhere = box if p0 is None else None
         data, start, at_start = first_call(model, data, start, elsewhere, nan_policy == "omit")
         fitting = Fitting(model, data, box, start, at_start, vectorized, options, statistics, began)
-        with watching(model):
-            result, pcov, at_x, residuals = _direct(fitting, method, labels)
+        result, pcov, at_x, residuals = _direct(fitting, method, labels)
     compiled = 0 if isinstance(residuals, BlackBox) else result.nfev // POINTS_A_CALL
     calls = model.calls + compiled
     model.most_calls = math.inf  # for whoever calls `residuals` later
@@ -146,13 +144,19 @@ def _direct(
 ) -> tuple[Result, np.ndarray, Linearization | None, Any]:
     model, options, maxfev = fitting.model, fitting.options, fitting.model.most_calls
     given = fitting.plain, fitting.box, fitting.start, method, fitting.statistics.loss
-    local_fit = functools.partial(scipys_fit, *given, options.max_evals)
+
+    def local_fit() -> LocalFit | None:
+        # From the user's own start SciPy would wait for a slow call, and so do we.
+        with watching(model) if options.x0 is None else contextlib.nullcontext():
+            return scipys_fit(*given, options.max_evals)
+
     # Whatever SciPy fits within `maxfev` must be fitted here too, so then its search goes first.
     goes_first = maxfev < math.inf and not options.constraints
     local = local_fit() if goes_first else None
     wanted = _FOR_ERRORS + _FOR_ERRORS_A_PARAMETER * len(fitting.start)
     model.most_calls = maxfev - int(min(wanted, _AT_MOST * (maxfev - model.calls)))
-    result, residuals = searched(fitting)
+    with watching(model):
+        result, residuals = searched(fitting)
     model.most_calls = maxfev
     if not (goes_first or options.constraints) and answer.needs_scipy(
         result, options.x0 is not None
@@ -161,8 +165,9 @@ def _direct(
     result = answer.better_of(replace(result, labels=labels), local, fitting)
     can_be_plain = isinstance(residuals, BlackBox) and maxfev == math.inf
     for_errors = fitting.plain if can_be_plain else residuals
-    result, pcov, at_x = answer.with_errors(result, fitting, for_errors, local)
-    if not isinstance(residuals, BlackBox) and model.calls < maxfev:
-        fitting.plain.fun(result.x)  # a model that keeps its last parameters must keep no tracers
-    answer.warn_of_doubts(result, pcov, fitting)
+    with watching(model):
+        result, pcov, at_x = answer.with_errors(result, fitting, for_errors, local)
+        if not isinstance(residuals, BlackBox) and model.calls < maxfev:
+            fitting.plain.fun(result.x)  # one that keeps its last parameters must keep no tracers
+        answer.warn_of_doubts(result, pcov, fitting)
     return result, pcov, at_x, residuals
