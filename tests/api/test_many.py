@@ -276,6 +276,13 @@ def test_curves_that_were_scaled_to_their_peak_are_not_saturated():
     assert jaxms.curve_fit_many(peak, X, Y / Y.max(axis=1, keepdims=True)).result.success.all()
 
 
+@pytest.mark.parametrize("top", [1, 255])
+def test_a_tie_in_one_scaled_curve_does_not_saturate_the_others(top):
+    y = Y / Y.max(axis=1, keepdims=True) * top
+    y[0, y[0].argsort()[-2]] = top
+    assert jaxms.curve_fit_many(peak, X, y).result.success.all()
+
+
 def test_short_curves_noisier_pixels_and_linear_models_are_sound():
     echoes, t2 = np.array([10.0, 30, 60, 100]), RANDOM.uniform(40, 90, (200, 1))
     y = 900 * np.exp(-echoes / t2) + 15 * RANDOM.normal(size=(200, 4))

@@ -60,16 +60,17 @@ def _if_saturated(block: Block) -> np.ndarray:
     found = np.full(block.size, np.inf)
     found[rows] = np.where(is_tied, rounding, np.inf)
     # One point is enough at a ceiling that no curve passes.
-    return np.where((highest == highest.max()) & _is_under_a_ceiling(highest, ties), 0, found)
+    has_ceiling = _is_under_a_ceiling(highest, ties, y.shape[1])
+    return np.where((highest == highest.max()) & has_ceiling, 0, found)
 
 
-def _is_under_a_ceiling(highest: np.ndarray, ties: np.ndarray) -> bool:
+def _is_under_a_ceiling(highest: np.ndarray, ties: np.ndarray, length: int) -> bool:
     top = highest.max()
     near = max(_FEW_VALUES * (top == round(top)), 0.01 * abs(top))
     is_crowded = np.sum(highest == top) > _TIES + np.sum((highest < top) & (highest >= top - near))
-    # Curves that were scaled to their first point, or their peak, each reach the top just once.
-    is_scaled = ties.max(where=highest == top, initial=0) == 1
-    return top in _CEILINGS or (is_crowded and not is_scaled)
+    # Most curves reach the top just once if they were scaled to their first point, or their peak.
+    is_scaled = 2 * np.sum((highest == top) & (ties == 1)) > np.sum(ties < length)
+    return not is_scaled if is_crowded else top in _CEILINGS
 
 
 class Baseline(NamedTuple):
