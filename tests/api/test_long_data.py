@@ -48,8 +48,9 @@ def test_a_fast_wave_in_long_and_uneven_data():
         np.append(np.linspace(0, 100, 59_999), 1e6),
         np.repeat(np.linspace(0, 100, 6000), 10),
         np.repeat([0.0, 1.0], 30_000),
+        np.append(np.linspace(0, 50, 30_000), 1e6 + np.linspace(0, 50, 30_000)),
     ],
-    ids=["a far x", "a very far x", "repeats", "two values"],
+    ids=["a far x", "a very far x", "repeats", "two values", "two sessions"],
 )
 def test_a_wave_survives_gaps_and_repeats_in_x(t):
     def wave(t, height, frequency, phase, level):

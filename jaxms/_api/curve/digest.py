@@ -21,6 +21,7 @@ _FEATURES, _PIECES = 12, 4
 _CHANCE, _BANDS = 1e-10, (2, 64, 2048)
 _BINS_A_CYCLE, _TONES, _MOST_NODES = 6, 4, 2**21
 _A_BREAK = 20  # times the usual gap in x, as between two sessions
+_ROWS_A_PARAMETER = 4  # that a session needs
 
 
 class Digest(NamedTuple):
@@ -57,6 +58,19 @@ def digest(data: CurveData) -> Digest:
     x, sigma = only_rows(data.x, rows, data.size), total[is_chosen] ** -0.5
     short = CurveData(x, rows.shape, means[is_chosen], sigma, is_complex=data.is_complex)
     return Digest(short, rows, tones)
+
+
+def outside_longest_session(data: CurveData, n: int) -> np.ndarray | None:
+    """Which rows those are, if x has gaps far longer than that session, and it can be fitted."""
+    if len(data.axes) != 1 or len(x := data.axes[0]) != len(data.y):
+        return None
+    values = np.unique(x)
+    gaps = np.diff(values)
+    sessions = np.split(values, 1 + np.flatnonzero(gaps > _A_BREAK * np.median([*gaps, 0])))
+    longest = max(sessions, key=len)
+    if len(longest) < _ROWS_A_PARAMETER * n or not np.ptp(values) > _A_BREAK * np.ptp(longest):
+        return None
+    return (x < longest[0]) | (x > longest[-1])
 
 
 def _waves(y: np.ndarray, x: np.ndarray) -> tuple[int, float, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxms._api.curve import broadcast
 from jaxms._api.curve.data import CurveData
-from jaxms._api.curve.digest import LONG, digest
+from jaxms._api.curve.digest import LONG, digest, outside_longest_session
 from jaxms._api.curve.model import Model
 from jaxms._api.curve.rows import flattened
 from jaxms._api.options import Options
@@ -22,6 +22,7 @@ from jaxms._objective.blackbox import BlackBox, Halt
 from jaxms._objective.program import first_that_works
 from jaxms._results.covariance import Statistics
 from jaxms._results.loading import load
+from jaxms._results.summary import STRONG_EVIDENCE
 from jaxms._results.types import Result
 from jaxms._space.bounds import Bounds
 from jaxms._space.constraints import read_constraints
@@ -31,6 +32,7 @@ POINTS_A_CALL = 32  # of a compiled model, which takes a batch as a broadcast ca
 _SAME_MISFIT = 1e-3
 # So many of a stand-in's minima are polished, if they lie within so many variances of its best.
 _RIVALS, _CLOSE = 4, 25
+_DRAWS = 32  # of starts, within the errors of one session's fit
 _FOR_THE_STAND_IN = 0.8  # of a limit
 # A fit near p0 that explains less than this share of the data's variance shows p0 to be no guide.
 _EXPLAINED = 0.1
@@ -73,6 +75,7 @@ def searched(fitting: Fitting) -> tuple[Result, Any]:
     _check_the_checkpoint(fitting, plain)
     quick = _quickest(fitting, plain)
     result = _by_way_of_a_stand_in(fitting, quick) or _search(fitting, quick)
+    result = _by_way_of_a_session(fitting, quick, result)
     if quick is not plain and not _is_confirmed(result, fitting, plain):
         result, quick = _search(fitting, plain), plain
     if quick is plain and _has_misled(fitting, result):
@@ -187,8 +190,8 @@ def _by_way_of_a_stand_in(fitting: Fitting, residuals: Any) -> Result | None:
     Long data have their digest. Counts get fixed errors, so that linear parameters stay linear.
     """
     options, gaussian = fitting.options, replace(fitting, data=fitting.data.as_gaussian())
-    if any(w is not None for w in (options.checkpoint, options.callback, options.target)):
-        return None  # someone is watching the search's values
+    if _is_watched(options):
+        return None
     short = _shortened(gaussian) or (gaussian if fitting.data.is_counts else None)
     if short is None:
         return None
@@ -197,9 +200,7 @@ def _by_way_of_a_stand_in(fitting: Fitting, residuals: Any) -> Result | None:
         return None
     starts = [rough.x, *_rivals(rough)]
     starts += [] if options.x0 is None else [options.x0]
-    cap = options.max_evals and max(options.max_evals - rough.nfev, 1)
-    options = replace(options, x0=np.array(starts), method=GivenStarts(), max_evals=cap)
-    result = _search(replace(fitting, options=options), residuals)
+    result = _polished(_after(fitting, rough.nfev), residuals, starts)
     from_the_best = (result.runs.x0 == rough.x).all(axis=1)
     holds = (result.runs.fun[from_the_best] <= result.fun * (1 + 1e-9)).any()
     return replace(
@@ -212,6 +213,55 @@ def _by_way_of_a_stand_in(fitting: Fitting, residuals: Any) -> Result | None:
         best_hits=rough.best_hits if holds else result.best_hits,
         confirmations=rough.confirmations if holds else 0,
     )
+
+
+def _by_way_of_a_session(fitting: Fitting, residuals: Any, result: Result) -> Result:
+    """The better of `result` and the fits that one session's data lead to, if x has far gaps.
+
+    A wave has a minimum for each count of its cycles in a gap, and a search ends in the nearest.
+    One session alone has no such minima, and its errors show which of them are worth a search.
+    """
+    data, is_sure = fitting.data, (result.confirmations or 0) >= STRONG_EVIDENCE
+    if is_sure or not result.success or _is_watched(fitting.options):
+        return result
+    if (outside := outside_longest_session(data, len(result.x))) is None:
+        return result
+    session = replace(_after(fitting, result.nfev), data=data.without(outside))
+    rough = searched(session)[0]
+    if not rough.success:
+        return replace(result, nfev=result.nfev + rough.nfev)
+    spent = result.nfev + rough.nfev
+    starts = np.clip(_within_errors(rough), fitting.box.lower, fitting.box.upper)
+    other = _polished(_after(fitting, spent), residuals, [result.x, *starts])
+    is_better = other.success and other.fun < result.fun * (1 - 1e-9)
+    best = replace(other, nit=result.nit, confirmations=0) if is_better else result
+    return replace(best, nfev=spent + other.nfev)
+
+
+def _within_errors(fit: Result) -> np.ndarray:
+    """Its parameters, and draws from their covariance."""
+    if fit.cov is None or not np.isfinite(fit.cov).all():
+        return fit.x[None]
+    errors = np.maximum(np.sqrt(np.diag(fit.cov)), np.finfo(float).tiny ** 0.25)
+    draws = np.random.default_rng(0).multivariate_normal(
+        0 * fit.x, fit.cov / np.outer(errors, errors), _DRAWS, check_valid="ignore"
+    )
+    return np.vstack([fit.x, fit.x + errors * draws])
+
+
+def _is_watched(options: Options) -> bool:
+    """Whether someone sees the search's values, which must then be those of the whole data."""
+    return any(w is not None for w in (options.checkpoint, options.callback, options.target))
+
+
+def _after(fitting: Fitting, spent: int) -> Fitting:
+    cap = fitting.options.max_evals and max(fitting.options.max_evals - spent, 1)
+    return replace(fitting, options=replace(fitting.options, max_evals=cap))
+
+
+def _polished(fitting: Fitting, residuals: Any, starts: list[np.ndarray]) -> Result:
+    options = replace(fitting.options, x0=np.array(starts), method=GivenStarts())
+    return _search(replace(fitting, options=options), residuals)
 
 
 @np.errstate(all="ignore")
