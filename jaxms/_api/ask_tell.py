@@ -11,9 +11,8 @@ from jaxms._base.checks import key_data, positive_int
 from jaxms._base.compat import enable_x64
 from jaxms._base.identity import describe
 from jaxms._base.status import Status
-from jaxms._drivers.checkpoint import Identity
+from jaxms._drivers.checkpoint import Checkpoint, Identity
 from jaxms._drivers.study import Study
-from jaxms._drivers.study_file import StudyFile
 from jaxms._objective.evaluation import Inputs
 from jaxms._results.build import flat_result, in_users_terms, with_plain_scalars
 from jaxms._results.types import Result
@@ -73,8 +72,8 @@ class AskTell:
             self._study = Study(self._inputs, x0, key, budget, False, False, search_surface)
             limits = np.array(self._layout.names()), space.lower, space.upper, space.log
             identity = Identity({"method": ["AskTell"], "bounds": [describe(limits)]}, {})
-            self._file = StudyFile(checkpoint, identity)
-            self._file.resume(self._study)
+            self._file = None if checkpoint is None else Checkpoint(checkpoint, identity)
+            self._study.resume(self._file)
         self._save()
 
     def ask(self, n: int = 1) -> Any:
@@ -133,5 +132,5 @@ class AskTell:
         return self._layout.unflatten(self._inputs.space.to_user(stack))
 
     def _save(self) -> None:
-        if self._file.path is not None:
-            self._file.write(self._study, self.result, {})
+        if self._file:
+            self._study.save(self._file, self.result, {})

@@ -22,10 +22,11 @@ from jaxms._base.status import Status
 from jaxms._drivers import traced
 from jaxms._drivers.batch import Starts
 from jaxms._drivers.checkpoint import ABSENT, Checkpoint, Identity
-from jaxms._drivers.host import Controls, Driver
+from jaxms._drivers.host import HostRun
+from jaxms._drivers.stored_run import resume_run
 from jaxms._drivers.study import Study
-from jaxms._drivers.study_file import StudyFile
-from jaxms._drivers.surrogate import drive_study
+from jaxms._drivers.supervisor import Controls, supervise
+from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Capacity, Record
@@ -72,7 +73,12 @@ class _Call:
     hints: Hints | None  # of a fit
     curve: Curve | None
     key: Array
-    controls: Controls
+    started: float
+
+    def controls(self, checkpoint: Checkpoint | None) -> Controls:
+        options = self.options
+        limits = options.seconds, options.max_evals or math.inf
+        return Controls(self.started, *limits, options.callback, options.progress, checkpoint)
 
     @property
     def stop_at(self) -> StopAt:
@@ -117,10 +123,9 @@ def solve(
             numbers=(options.rng, options.max_evals, options.target),
         )
         problem = read_problem(request)
-        controls = Controls(started, options.seconds, options.callback, options.progress, None)
         hints = _hints(problem, curve) if statistics else None
         key = key_data(options.rng)
-        call = _Call(problem, args, options, statistics, hints, curve, key, controls)
+        call = _Call(problem, args, options, statistics, hints, curve, key, started)
         if problem.traced:
             return _traced(call)
         result = _by_surrogate(call) if request.on_host else _direct(call)
@@ -167,7 +172,7 @@ def _traced(call: _Call) -> Result:
 def _direct(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
     chosen, stop_at = _method(options, backend)._resolved(backend.traits), call.stop_at
-    method, controls = chosen._engaged(backend.traits), call.controls
+    method = chosen._engaged(backend.traits)
     stages = _stages(options.compiled, backend, method)
     setup = _set_up(call, method, stages.pool(0))
 
@@ -176,19 +181,20 @@ def _direct(call: _Call) -> Result:
         return call.first_state(method, salted)
 
     if options.checkpoint is None:
-        state = init_run(setup, init(0))
+        checkpoint, state = None, init_run(setup, init(0))
     else:
         identity = _identity(call, chosen)
         identity.texts["capacity"] = [str(setup.capacity), describe(options.capacity)]
-        checkpoint = Checkpoint(options.checkpoint, identity, backend, stop_at)
-        stored = checkpoint.resume(setup, init)
+        checkpoint = Checkpoint(options.checkpoint, identity, backend.mesh)
+        stored = resume_run(checkpoint, backend, setup, stop_at, init)
         if isinstance(stored, Result):
             return restructured(stored, problem.layout, backend.inputs.space)
-        (setup, state), controls = stored, replace(controls, checkpoint=checkpoint)
+        setup, state = stored
     if options.method is None and backend.kind == "differenced black box" and not call.curve:
         _point_to_surrogate(int(stop_at.max_evals), backend.n, options)
-    x0 = padded_starts(problem.points)
-    return Driver(backend, setup, stages, x0, stop_at, controls, call.finish).drive(state)
+    x0, controls = padded_starts(problem.points), call.controls(checkpoint)
+    run = HostRun(backend, setup, state, stages, x0, stop_at, controls.deadline, call.finish)
+    return supervise(run, controls)
 
 
 def _stages(compiled: bool | None, backend: Backend, method: Method) -> Stages:
@@ -235,9 +241,11 @@ def _by_surrogate(call: _Call) -> Result:
         has_slopes,
         search_surface,
     )
-    file = StudyFile(options.checkpoint, _identity(call, method) if options.checkpoint else None)
+    path = options.checkpoint
+    checkpoint = None if path is None else Checkpoint(path, _identity(call, method))
     batch = method.batch or (_MAPPED_BATCH if objective.is_mapped else 1)
-    return drive_study(backend, study, file, batch, stop_at, call.controls, call.finish)
+    run = SurrogateRun(backend, study, batch, stop_at, checkpoint, call.finish)
+    return supervise(run, call.controls(checkpoint))
 
 
 def _explained(result: Result, fun: Callable[..., Any], problem: Problem) -> Result:

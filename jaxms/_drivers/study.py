@@ -1,4 +1,4 @@
-"""The driver of `Surrogate`: points are asked for, and their values told, in any order."""
+"""The state of `Surrogate`: points are asked for, and their values told, in any order."""
 
 import functools
 from collections.abc import Callable
@@ -10,12 +10,14 @@ import numpy as np
 from jaxms._base.arrays import Array, count_dtype, own_numerics
 from jaxms._base.compat import enable_x64
 from jaxms._base.status import SearchStatus
+from jaxms._drivers.checkpoint import Arrays, Checkpoint
 from jaxms._engine.minima import SAME_PLACE, Hits, Minima, Places
 from jaxms._engine.record import Counts, Record, Rounds, Searches
 from jaxms._methods.surrogate import method
 from jaxms._methods.surrogate.method import Context, Region, Step
 from jaxms._methods.surrogate.model import Calls
 from jaxms._objective.evaluation import Inputs
+from jaxms._results.types import Result
 from jaxms._space.box import Box
 from jaxms._space.constraints import Ratings
 from jaxms._space.cube import Cube
@@ -174,7 +176,20 @@ class Study:
             ),
         )
 
-    def to_stored(self) -> dict[str, np.ndarray]:
+    def save(self, checkpoint: Checkpoint, result: Result, more: Arrays) -> None:
+        arrays = {f"study.{name}": array for name, array in self._to_stored().items()}
+        with checkpoint.timed():
+            checkpoint.write(result, arrays | more, {"state": None})
+
+    def resume(self, checkpoint: Checkpoint | None) -> Arrays:
+        """Take up the file, if there is one, and give all of its arrays."""
+        if checkpoint is None or not checkpoint.exists():
+            return {}
+        _, arrays = checkpoint.read()
+        self._restore({name.removeprefix("study."): array for name, array in arrays.items()})
+        return arrays
+
+    def _to_stored(self) -> Arrays:
         arrays = {
             f"told.{name}": np.array(rows) for name, rows in self.told.items() if name != "unit"
         }
@@ -195,7 +210,7 @@ class Study:
             "planned": self.planned,
         }
 
-    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+    def _restore(self, arrays: Arrays) -> None:
         self.told = {name: list(arrays.get(f"told.{name}", ())) for name in self.told}
         self.told["unit"] = [self._to_unit(x)[0] for x in self.told["x"]]
         self.region = Region._make(arrays[f"region.{name}"][()] for name in Region._fields)

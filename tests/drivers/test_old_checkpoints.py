@@ -14,7 +14,7 @@ from stored_runs import LATER_RUNS, RUNS, curve_fitting, ripples, told_by_hand
 from zoo import RIPPLES_FUN, SQUARE, assert_same
 
 import jaxms
-from jaxms._drivers import checkpoint
+from jaxms._drivers import stored_run
 
 DATA = Path(__file__).parents[1] / "data"
 UNFINISHED = [name for name in RUNS if name != "finished"]
@@ -129,7 +129,7 @@ def test_the_first_stored_black_box_goes_on(tmp_path):
 def test_another_working_state_is_rebuilt_from_the_record(name, tmp_path, monkeypatch):
     path, (call, limits) = tmp_path / "run", RUNS[name]
     old = call(checkpoint=path, **limits)
-    monkeypatch.setattr(checkpoint, "STATE_REVISION", -1)
+    monkeypatch.setattr(stored_run, "STATE_REVISION", -1)
     with pytest.warns(UserWarning, match="another release"):
         part = call(checkpoint=path, max_evals=old.nfev + 150)
     assert_goes_on(old, call(checkpoint=path))

@@ -26,6 +26,7 @@ from jaxms._drivers.progress import Progress
 from jaxms._drivers.stack import verdicts
 from jaxms._drivers.stack.driver import StackDriver
 from jaxms._drivers.stack.knowledge import Stack
+from jaxms._drivers.supervisor import attach_result
 from jaxms._engine.stack.block import Block
 from jaxms._engine.stack.compiled import CompiledStack
 from jaxms._methods.adaptive.method import Adaptive
@@ -216,12 +217,8 @@ def _drive(
     except Halt:
         pass
     except BaseException as error:
-        vars(error)["result"] = result.reshaped(data.shape)
-        error.add_note(
-            f"jaxms: {np.sum(result.status != CurveStatus.UNFINISHED):,} of {count:,} curves are "
-            "done. They are in this exception's attribute `result`: at a prompt, "
-            "sys.last_value.result"
-        )
+        done = np.sum(result.status != CurveStatus.UNFINISHED)
+        attach_result(error, result.reshaped(data.shape), f"{done:,} of {count:,} curves are done")
         raise
 
 
