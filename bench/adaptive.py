@@ -1,15 +1,20 @@
 """The default method by itself: its suites, its parts, wider rounds, and a long run."""
 
 import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxms
-from bench import common
+from bench import common, landscapes
 from jaxms import problems
 from jaxms._base.compat import enable_x64
+from jaxms._engine import pool
+from jaxms._methods.adaptive import allocation, evidence, rounds
 from jaxms._methods.adaptive.allocation import Source
+from jaxms.local import _quasi_newton
 
 HARD = common.Suite(problems.HARD)
 
@@ -34,6 +39,11 @@ def measure(names, seeds, suite=None, tolerance=1e-4, **options):
     return np.moveaxis(np.array(rows, float), -1, 0)
 
 
+def _least_reliable(solved, names):
+    by_problem = sorted(zip(solved.mean(axis=1), names, strict=True))
+    return ", ".join(f"{name} {rate:.2f}" for rate, name in by_problem[:3] if rate < 1)
+
+
 def suites(seeds):
     rows = []
 
@@ -41,10 +51,8 @@ def suites(seeds):
         solved, calls, hits, _, confirmations = measure(names, seeds, **options)
         if "float32" not in label and "effort 3" not in label:
             common.keep_evidence(label, solved, confirmations)
-        by_problem = sorted(zip(solved.mean(axis=1), names, strict=True))
-        worst = ", ".join(f"{name} {rate:.2f}" for rate, name in by_problem[:3] if rate < 1)
         costs = calls.mean(), calls.mean(axis=1).sum(), np.median(hits)
-        rows.append([label, common.rate(solved), *costs, worst])
+        rows.append([label, common.rate(solved), *costs, _least_reliable(solved, names)])
 
     add("the paper's 34", problems.PAPER, suite=common.Suite(problems.PAPER))
     with enable_x64(False):
@@ -58,67 +66,83 @@ def suites(seeds):
     common.table("adaptive", header, rows)
 
 
-def _variant(**constants):
-    return type("Variant", (jaxms.Adaptive,), constants)(effort=math.inf)
+def drawn(seeds):
+    """Problems that are drawn anew for each seed."""
+    rows = []
+    for half, kinds in (("tuning", landscapes.TUNING), ("held out", landscapes.HELD_OUT)):
+        found = [[_drawn(kind, seed) for seed in range(seeds)] for kind in kinds.values()]
+        solved, calls, confirmations = np.moveaxis(np.array(found, float), -1, 0)
+        common.keep_evidence(f"drawn, {half}", solved, confirmations)
+        rows.append([half, common.rate(solved), calls.mean(), _least_reliable(solved, kinds)])
+    common.table("drawn", ["kinds", "success", "mean calls", "least reliable"], rows)
 
 
-def _without(*sources):
-    return _variant(_without=sources)
+def _drawn(kind, seed):
+    problem = kind(seed)
+    result = jaxms.minimize(problem.fun, problem.bounds, rng=seed, compiled=True)
+    return problem.solved(result.fun), result.nfev, result.confirmations
+
+
+def _without(source):
+    return allocation, "_WEIGHTS", allocation._WEIGHTS * (np.arange(len(Source)) != source)
+
+
+# Each part is switched off by one constant.
+PARTS_OF_THE_METHOD = {
+    "nothing": (rounds, "_POLISHED", rounds._POLISHED),
+    **{s.name.lower().replace("_", " "): _without(s) for s in Source if s != Source.UNIFORM},
+    "the network's choice among hops": (rounds, "_CANDIDATES", 1),
+    "ending searches that return": (pool, "_HOME", 0.0),
+    "ending searches that are outclassed": (_quasi_newton, "_NEARLY_THERE", 0.0),
+    "leaving a funnel": (evidence, "_FUNNEL_PATIENCE", 1e9),
+}
+
+
+def _ablated(part, seeds):
+    """By problem: the share solved, the calls, and the calls a hit."""
+    setattr(*PARTS_OF_THE_METHOD[part])
+    common.keep_compiled_code()
+    names, found = problems.PAPER + problems.HARD, {}
+    suite = common.Suite(names)
+    runs = {name: list(common.minimize_seeds(suite, name, seeds)) for name in names}
+    cases = {name: problems.get(name) for name in names} | {TONES.name: TONES}
+    runs[TONES.name] = [jaxms.minimize(_tones, TONES.bounds, rng=seed) for seed in range(seeds)]
+    for name, results in runs.items():
+        solved = sum(cases[name].solved(r.fun) for r in results)
+        spent = sum(min(common.first_hit(cases[name], r), r.nfev) for r in results)
+        found[name] = solved / seeds, np.mean([r.nfev for r in results]), spent / max(solved, 1)
+    return found
 
 
 def ablation(seeds):
-    """Calls to the first hit, which leaves the stopping rule out of it."""
-    variants = {
-        "nothing": _variant(),
-        "sample": _without(Source.SAMPLE),
-        "network": _without(Source.NETWORK),
-        "trend": _without(Source.TREND),
-        "hop": _without(Source.HOP),
-        "swap": _without(Source.SWAP),
-        "block": _without(Source.BLOCK),
-        "exchange": _without(Source.EXCHANGE),
-        "cutting searches short": _variant(_cuts_short=False),
-    }
-    rows, whole, cases = [], None, [*map(problems.get, problems.HARD), TONES]
-    for label, method in variants.items():
-        calls = []
-        for problem in cases:
-            options = {"method": method, "target": problem.target(), "max_evals": 6000}
-            options |= {"compiled": True}
-            posed = (
-                (problem.fun, problem.bounds)
-                if problem is TONES
-                else HARD.pose(problem, problem.bounds)
-            )
-            results = (jaxms.minimize(*posed, rng=seed, **options) for seed in range(seeds))
-            calls.append([result.nfev for result in results])
-        means = np.mean(calls, axis=1)
-        whole = means if whole is None else whole
-        worst = np.argmax(means / whole)
-        loser = f"{cases[worst].name}, x {means[worst] / whole[worst]:.1f}" if rows else ""
-        found = np.mean(np.array(calls) < 6000)
-        rows.append([label, found, means.mean(), common.geometric_mean(means / whole), loser])
-    header = ["without", "found in 6,000", "mean calls", "ratio", "hurt most"]
-    common.table("ablation", header, rows)
+    """Each variant has a process of its own, since compiled code holds the constants."""
+    parts, spawn = list(PARTS_OF_THE_METHOD), multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, spawn, max_tasks_per_child=1) as processes:
+        found = list(processes.map(_ablated, parts, [seeds] * len(parts)))
+    names, rows = list(found[0]), []
+    figures = np.array([list(each.values()) for each in found])
+    for part, own, ratios in zip(parts, figures, figures / figures[0], strict=True):
+        worst = ratios[:, 2].argmax()
+        loser = f"{names[worst]}, x {ratios[worst, 2]:.1f}" if rows else ""
+        rows.append([part, own[:, 0].mean(), *map(common.geometric_mean, ratios.T[1:]), loser])
+    common.table("ablation", ["without", "success", "calls", "calls a hit", "hurt most"], rows)
 
 
 def widths(seeds):
     rows = []
-    for width in (4, 32, 256):
-        method = jaxms.Adaptive(n_starts=width)
-        solved, calls, _, rounds, _ = measure(problems.HARD, min(seeds, 5), HARD, method=method)
-        rows.append([width, solved.mean(), calls.mean(), rounds.mean()])
-    common.table("widths", ["searches a round", "success", "mean calls", "mean rounds"], rows)
+    for label, names in (("the paper's 34", problems.PAPER), ("hard", problems.HARD)):
+        method, suite = jaxms.Adaptive(n_starts=256), common.Suite(names)
+        solved, calls, _, nit, _ = measure(names, min(seeds, 10), suite, method=method)
+        rows.append([label, common.rate(solved), calls.mean(axis=1).sum(), nit.mean()])
+    common.table("widths", ["256 searches a round", "success", "calls in all", "rounds"], rows)
 
 
 def cluster(seeds):
-    problem, cap, rows = problems.potential(38), 300_000, []
-    options = {"method": jaxms.Adaptive(math.inf), "target": -173.9284, "max_evals": cap}
-    for seed, r in enumerate(common.minimize_seeds(None, problem.name, min(seeds, 10), **options)):
-        rows.append([seed, r.success, r.nfev, f"{r.fun:.6f}"])
-    hits, calls = (sum(row[i] for row in rows) for i in (1, 2))
-    rows.append(["calls a hit", hits, calls // hits if hits else f"over {calls}", ""])
-    common.table("cluster", ["seed", "found", "calls", "best"], rows)
+    options = {"method": jaxms.Adaptive(math.inf), "target": -173.9284, "max_evals": 500_000}
+    results = list(common.minimize_seeds(None, "potential38", seeds, **options))
+    hits, calls = np.sum([(r.success, r.nfev) for r in results], axis=0)
+    row = [seeds, hits, calls / max(hits, 1)]
+    common.table("cluster", ["runs of 500,000 calls", "found", "calls a hit"], [row])
 
 
 def wide_cluster(seeds):
@@ -131,7 +155,7 @@ def wide_cluster(seeds):
     common.table("cluster-widths", ["searches a round", "found", "mean rounds"], rows)
 
 
-PARTS = {part.__name__: part for part in (suites, ablation, widths, cluster, wide_cluster)}
+PARTS = {part.__name__: part for part in (suites, drawn, ablation, widths, cluster, wide_cluster)}
 
 if __name__ == "__main__":
     flags = common.parser(__doc__, seeds=30, parts=PARTS).parse_args()

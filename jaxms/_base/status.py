@@ -31,6 +31,7 @@ class SearchStatus(IntEnum):
     INFEASIBLE = 5
     UNFINISHED = 6
     INVALID_INPUT = 7
+    RETURNED = 8
 
 
 MESSAGES = {

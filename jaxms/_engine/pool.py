@@ -32,7 +32,7 @@ from jaxms._space.box import Box
 from jaxms._space.constraints import Limits, infeasible_floor, score_points
 from jaxms.local._passes import Pass, step_in_passes
 from jaxms.local._protocol import Solver, StepInfo, StepInput, rounding, value_tolerance
-from jaxms.local._searches import Jobs, Solutions
+from jaxms.local._searches import Homes, Jobs, Solutions
 
 T = TypeVar("T")
 
@@ -43,6 +43,9 @@ _STEPS_A_WAIT = 8
 # many of what it lags the best minimum by. Tuned on fits, where a fifth crawled to the step limit.
 _PATIENT_STEPS, _PATIENT_STEPS_A_VARIABLE, _CRAWL_MARGIN = 32, 1, 4
 _PATIENT_IF_BRIEF = 8  # where all searches have a limit of a few tens of steps
+# A search has returned once it is within this share of the way from the best minimum to its start,
+# and to the next known minimum.
+_HOME = 0.5
 
 
 class Best(NamedTuple):
@@ -162,6 +165,11 @@ def tell(
     if is_brief:
         out_of_steps |= steps >= nearest(jobs.steps, queue.job)
     status = _final_status(info, best.score, out_of_steps)
+    if jobs.homes is not None:
+        home, start = Homes(nearest(jobs.homes.data, queue.job)), nearest(jobs.starts, queue.job).T
+        returns = _has_returned(best, home, start, to_beat, box)
+        returns &= status == SearchStatus.UNFINISHED
+        status = xp.where(returns, SearchStatus.RETURNED, status)
     if jobs.fence is not None and solver._takes_projections:
         lowest, highest = nearest(jobs.fence, queue.job).transpose(1, 2, 0)
         info = info._replace(point=xp.clip(info.point, lowest, highest))
@@ -176,6 +184,12 @@ def tell(
     solutions = Solutions.of(point.dtype, **fields, ftol=info.ftol, status=status, calls=calls)
     queue = _record(queue, solutions, status != SearchStatus.UNFINISHED, cost)
     return select(cost > 0, new, lanes) if can_wait else new, queue
+
+
+def _has_returned(best: Best, home: Homes, start: Array, to_beat: Array, box: Box) -> Array:
+    left, whole = (box.squared_gap(x, home.x.T, 0) for x in (best.x, start))
+    is_near = left < _HOME**2 * namespace(best).minimum(whole, home.spacing)
+    return is_near & (best.score > to_beat)
 
 
 def _final_status(info: StepInfo, lowest: Array, out_of_steps: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxms._base.arrays import Array
 from jaxms._base.packed import Packed, number
 from jaxms._objective.projection import Readings
 from jaxms._space.box import Box
-from jaxms.local._searches import INITIAL_RADIUS, Jobs, Solutions
+from jaxms.local._searches import INITIAL_RADIUS, Homes, Jobs, Solutions
 
 
 class Tries(Packed):
@@ -48,6 +48,7 @@ class Sizes(NamedTuple):
     scratch: int = 0  # numbers that an update needs besides, for the check on memory
     fit_steps: int = 0  # for a fit, whose probes have `Readings`: the most for a search from x0
     has_fences: bool = False
+    has_homes: bool = False
 
 
 def empty_plan(sizes: Sizes, n: int, dtype: np.dtype) -> Plan:
@@ -62,6 +63,8 @@ def empty_plan(sizes: Sizes, n: int, dtype: np.dtype) -> Plan:
         jobs = jobs._replace(steps=steps, tolerance=full(0, count), linear=linear)
     if sizes.has_fences:
         jobs = jobs._replace(fence=full([[-np.inf], [np.inf]], count, 2, n))
+    if sizes.has_homes:
+        jobs = jobs._replace(homes=Homes.empty((count,), dtype, n))
     tries = Tries.empty((count,), np.int32) if sizes.has_tries else None
     return Plan(full(0, sizes.probes, n), zero, jobs, tries, full(0, count, dtype=bool), np.False_)
 
@@ -151,8 +154,8 @@ class Method:
         raise NotImplementedError
 
     def _update(self, state: Any, outcome: Outcome, box: Box) -> tuple[Any, Array]:
-        """The next state, and which searches are evidence: if they reached the best value, their
-        starts owed nothing to another that is counted."""
+        """The next state, and which searches count as confirmations if they reached the best
+        value."""
         raise NotImplementedError
 
     def _plan(self, state: Any, box: Box, mesh: Mesh | None) -> tuple[Any, Plan, Array]:

@@ -104,9 +104,9 @@ def evidence(result: Any) -> str:
             "some are redundant; otherwise a better fit may exist."
         )
     found = [
-        "no search converged to",
-        "only 1 independent search reached",
-        "only 2 independent searches reached",
+        "no independent search has confirmed",
+        "only 1 search has confirmed",
+        "only 2 searches have confirmed",
     ]
     return (
         f"weak: {found[count]} the best value, so a lower one may exist. Search for longer, with "

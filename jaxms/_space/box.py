@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._base.kernels import over_variables
 
 # A variable is wide from this many times its size on. Below that, float32 still resolves it, and
 # uniform samples still fall near enough for a search to get there.
@@ -72,6 +73,12 @@ class Box(NamedTuple):
             if self.periodic is None
             else xp.where(self.periodic, xp.minimum(gap, self.width - gap), gap)
         )
+
+    def squared_gap(self, a: Array, b: Array, axis: int = 1) -> Array:
+        """The squared distance, in shares of the scale at `b`."""
+        xp = namespace(self.lower, a, b)
+        shares = self.gap(a, b) * xp.where(self.width > 0, 1 / self.scale_at(b), 0)
+        return over_variables([shares**2], axis=axis)[0]
 
     def walls(self) -> tuple[Array, Array]:
         """What stops a search. Nothing does along a periodic variable."""

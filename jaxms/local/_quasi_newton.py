@@ -6,6 +6,7 @@ and of the update; trial points are projected. Any decrease is accepted, and a r
 shortened by cubic interpolation, so the line search needs no loop of its own.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -43,7 +44,10 @@ _FTOL, _LAST_STEP = (1e-10, 1e-12), 1e5
 _END_SCATTER = 3e-6, 1e-8
 # A search is outclassed once what is left is under this share of its fall so far, and this many
 # times that would still not reach the cutoff. Both were tuned with `Adaptive`.
-_NEARLY_THERE, _CUTOFF_MARGIN = 0.3, 30
+_NEARLY_THERE, _CUTOFF_MARGIN = 0.3, 10
+# With many variables it often lingers at a saddle and then falls on, so the margin grows by this
+# much for each pair of them.
+_MARGIN_A_PAIR = 1 / 16
 # A failed step is cut to between these shares, as is usual in backtracking; to the middle one if
 # interpolation fails.
 _LEAST_SHARE, _BLIND_SHARE, _MOST_SHARE = 0.1, 0.3, 0.5
@@ -153,12 +157,12 @@ class _QuasiNewton(Solver):
         )
         # No step at all gained, though the gradient points downhill at both ends: it is wrong.
         misled = (value == first_value) & (slope_after < 0.5 * slope_before) & (rise > 0)
-        outlook = promise - rise
+        outlook, margin = promise - rise, _CUTOFF_MARGIN + _MARGIN_A_PAIR * math.comb(len(x), 2)
         outclassed = (
             modelled
             & (promise < -rise)
             & (outlook < _NEARLY_THERE * (first_value - value))
-            & (_CUTOFF_MARGIN * outlook < value - trial.cutoff)
+            & (margin * outlook < value - trial.cutoff)
         )
         status = first_that_holds(
             (first & ~usable, SearchStatus.NOT_FINITE),

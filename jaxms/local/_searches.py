@@ -13,6 +13,13 @@ from jaxms._base.status import SearchStatus
 INITIAL_RADIUS = 0.1
 
 
+class Homes(Packed):
+    """For each search, the best minimum so far, whose score is in `Jobs.best`."""
+
+    x: Array = vector()
+    spacing: Array = number()  # its `squared_gap` to the next known one; 0 lets the search run on
+
+
 class Jobs(NamedTuple):
     """The searches to run: the first `count` rows. The others only have to be inside the box."""
 
@@ -21,6 +28,7 @@ class Jobs(NamedTuple):
     cutoff: Array  # (searches,) a search that will plainly end above this may stop early
     best: Array  # (searches,) so may one that crawls, far above this
     count: Array  # ()
+    homes: Homes | None = None  # a search that is falling back into its home ends there
     # Only a fit has these:
     steps: Array = None  # (searches,) the most that it may take
     tolerance: Array = None  # (searches,) a gain of this share of the value is not worth a step

@@ -28,6 +28,22 @@ def test_it_keeps_sampling_a_plain_until_it_finds_the_needle():
         assert solve("needle", [(-100, 100)] * 2, rng=seed).fun < 1e-10
 
 
+def test_it_never_stops_on_a_sample_that_no_search_has_polished():
+    def corner(x):  # nearly all searches slide to a wall, where it is 0
+        return -x[0] * x[1] * (72 - 2 * x[0] - 2 * x[1])
+
+    for seed in range(20):
+        result = jaxms.minimize(corner, [(0, 500)] * 2, rng=seed)
+        assert result.fun == pytest.approx(result.funl[0], abs=1e-9)
+
+
+def test_a_search_that_falls_back_into_the_best_minimum_ends_early():
+    runs = solve("ripples", [(-5, 5)] * 2).runs
+    returned = runs.status == jaxms.SearchStatus.RETURNED
+    converged = runs.status == jaxms.SearchStatus.CONVERGED
+    assert returned.any() and runs.nfev[returned].mean() < 0.7 * runs.nfev[converged].mean()
+
+
 def test_agreeing_x0_do_not_end_the_run():
     result = solve("ripples", [(-5, 5)] * 2, x0=[[3.6, 3.6]] * 13)
     assert result.fun == pytest.approx(RIPPLES_FUN) and len(result.runs) == 13 + 4 * result.nit

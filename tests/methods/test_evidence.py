@@ -25,6 +25,34 @@ def test_only_independent_searches_confirm():
     assert sum(r.confirmations for r in hard) < sum(r.best_hits for r in hard) / 2
 
 
+@pytest.mark.parametrize("method", [None, UNIFORM])
+def test_searches_that_stand_on_a_plateau_confirm_nothing(method):
+    def pinhole(x):
+        return jnp.minimum(1e12 * jnp.sum((x - 0.3) ** 2), 1)
+
+    result = jaxms.minimize(pinhole, SQUARE, method=method)
+    assert result.fun == 1 and result.best_hits > 3
+    assert result.confirmations == 0 and "weak" in str(result)
+
+
+def test_nor_do_searches_that_slide_onto_one():
+    result = jaxms.minimize(lambda x: jnp.maximum(x @ x, 1), SQUARE)
+    assert result.fun == 1 and (result.runs.nfev > 1).sum() > 3 and result.confirmations == 0
+
+
+def test_a_start_beside_the_best_point_confirms_nothing():
+    result = jaxms.minimize(lambda x: jnp.sum((x - 1) ** 2), SQUARE, x0=[1.001, 1], max_evals=20)
+    assert result.best_hits == 1 and result.confirmations == 0
+
+
+def test_a_wide_well_among_many_is_no_strong_evidence():
+    problem = problems.get("foxholes5")
+    results = [jaxms.minimize(problem.fun, problem.bounds, rng=s, compiled=True) for s in range(20)]
+    wrong = [result for result in results if not problem.solved(result.fun)]
+    assert any(result.best_hits >= 3 for result in wrong)
+    assert all(result.confirmations < 3 for result in wrong)
+
+
 @pytest.mark.parametrize(
     "valley", [lambda x: (x[0] * x[1] - 1) ** 2 + 1, lambda x: (x @ x - 1) ** 2]
 )

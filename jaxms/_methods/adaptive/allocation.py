@@ -12,29 +12,27 @@ from jaxms._base.random import golden_sequence
 class Source(IntEnum):
     UNIFORM = 0
     SAMPLE = 1
-    NETWORK = 2
-    TREND = 3
+    TREND = 2
+    SHORT_HOP = 3
     HOP = 4
-    SWAP = 5
-    BLOCK = 6
+    SWEEP = 5
+    TERM = 6
     EXCHANGE = 7
 
 
-# In the order of `Source`: the weights before anything is known, and the distinct minima that a
-# source needs.
-WEIGHTS = (0.5, 1.5, 2.0, 1.0, 1.0, 2.5, 1.6, 0.6)
-_MINIMA_NEEDED = np.array([0, 0, 3, 0, 1, 1, 1, 1], np.int32)
-# While all searches agree, there is nothing to build on, and blind starts are the evidence.
-_WITH_ONE_MINIMUM = np.array([10, 1, 1, 1, 1, 1, 1, 1], np.int32)
+# In the order of `Source`: the weights before anything is known.
+_WEIGHTS = np.array([0.5, 1.5, 1.0, 1.3, 0.4, 2.0, 0.6, 0.5], np.float32)
+# While all searches agree, there is nothing to build on, and uniform starts are the evidence.
+_UNIFORM_WITH_ONE_MINIMUM = 10
 # Yields fade over about 200 rounds.
 _FADING = 0.995
 # Only a new minimum among so many of the best earns a reward.
 _REWARDED = 3
 # A hopeful prior, of this reward for this cost, gives a neglected source its turn again.
-_PRIOR_REWARD, _PRIOR_COST = 0.3, 3
-# With many variables a few minima say little about the rest, and local moves pay best. Hops gain
-# their own weight again for each so many variables.
-_VARIABLES_A_HOP_WEIGHT = 15
+_PRIOR_REWARD, _PRIOR_COST = 0.2, 2
+# With many variables a few minima say little about the rest, and local moves pay best. The weight
+# of hops grows with the square of their number, and has doubled at so many.
+_VARIABLES_FOR_HOPS = 11
 
 
 class Yields(Packed):
@@ -54,20 +52,16 @@ def credit(yields: Yields, source: Array, calls: Array, is_new: Array, rank: Arr
     return Yields(_FADING * yields.data + xp.where(own[..., None], earned.data, 0).sum(axis=1))
 
 
-def choose(
-    yields: Yields, weights: Array, minima: Array, n_free: Array, first: Array, count: int
-) -> Array:
+def choose(yields: Yields, minima: Array, n_free: Array, first: Array, count: int) -> Array:
     """The sources of searches number `first`, `first` + 1, and so on."""
-    xp = namespace(weights)
+    xp, source = namespace(yields), np.arange(len(Source))
     searches, calls = yields.searches, yields.calls
     cost = calls * (searches.sum() + 1) / (calls.sum() + 1)  # in searches of average length
     rate = (yields.reward + _PRIOR_REWARD) / (cost + _PRIOR_COST)
-    weights = weights * rate**2 / xp.maximum((cost + 1) / (searches + 1), 1)
-    weights = weights * (
-        1 + (np.arange(len(Source)) == Source.HOP) * n_free / _VARIABLES_A_HOP_WEIGHT
-    )
-    weights = weights * xp.where(minima == 1, _WITH_ONE_MINIMUM, 1)
-    weights = xp.where(minima >= _MINIMA_NEEDED, weights, 0)
+    weights = _WEIGHTS * rate**2 / xp.maximum((cost + 1) / (searches + 1), 1)
+    weights *= xp.where(source == Source.HOP, 1 + (n_free / _VARIABLES_FOR_HOPS) ** 2, 1)
+    weights *= xp.where((source == Source.UNIFORM) & (minima == 1), _UNIFORM_WITH_ONE_MINIMUM, 1)
+    weights *= (source <= Source.TREND) | (minima > 0)  # the others start from a minimum
     # Unlike random draws, this keeps even a few searches close to these shares.
     draws = golden_sequence(first + xp.arange(count), calls.dtype)
     limits = xp.cumsum(weights) / weights.sum()

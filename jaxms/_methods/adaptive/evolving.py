@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxms._base.arrays import Array, by_precision, either, namespace, padded
 from jaxms._base.packed import Packed, number
 from jaxms._base.random import draw, normal
-from jaxms._base.status import Status
+from jaxms._base.status import SearchStatus, Status
 from jaxms._methods.adaptive.rounds import AdaptiveRounds
 from jaxms._methods.adaptive.strategy import Strategy
 from jaxms._methods.protocol import Known, Method, Outcome, Plan, Sizes, empty_plan
@@ -65,7 +65,7 @@ class _State(NamedTuple):
     phase: Array
     run: _Run
     z: Array  # of the generation under way
-    void: Array  # searches that ended on NaN or on a plain, which says nothing of roughness
+    void: Array  # searches that say nothing of roughness: they returned, or ended on NaN or a plain
     runs: Array
     fruitless: Array  # runs since the last gain
     ahead: Array  # the strategy made that gain
@@ -112,7 +112,8 @@ class Evolving(Method):
             adaptive.best.score < state.adaptive.best.score,
             state.phase == _POLISHING,
         )
-        is_void = (adaptive.samples.sharing(ends.score) > 1) | ~xp.isfinite(ends.score)
+        is_void = adaptive.samples.on_plateau(ends) | ~xp.isfinite(ends.score)
+        is_void |= ends.status == SearchStatus.RETURNED
         is_void &= (ends.calls > 0) & outcome.plan.is_round
         searched = state._replace(
             adaptive=adaptive,
@@ -139,6 +140,8 @@ class Evolving(Method):
         begins = is_between & self.adaptive.searches_disagree(state.adaptive, state.void)
         begins &= state.calls.strategy <= share * state.calls.searches
         done = status != Status.RUNNING
+        # A best value that no second search has hit may lie on a slope that searches cannot see.
+        begins |= is_between & done & (state.runs == 0) & (adaptive.counts.hits <= 1)
         done |= state.ahead & (state.fruitless >= _FRUITLESS_RUNS * state.adaptive.effort)
         done &= is_between & ~(begins & (state.runs == 0))
 

@@ -2,10 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 from jaxms._base.checks import freeze_counts, positive_float
-from jaxms._methods.adaptive import allocation
 from jaxms._methods.adaptive.evolving import MOST_VARIABLES, Evolving
 from jaxms._methods.adaptive.rounds import AdaptiveRounds
 from jaxms._methods.fitting.method import FitRounds
@@ -15,8 +13,6 @@ from jaxms._methods.protocol import Method, Traits
 _CPU_STARTS, _GPU_STARTS = 4, 256
 # A fit's on the host, if a step costs about the same for many searches as for few.
 _FIT_STARTS = 16
-_TRIES = 32  # room for probes, for each search of a round
-_POLISHED = 5  # a search that will plainly end above so many known minima is cut short
 
 
 @dataclass(frozen=True)
@@ -35,10 +31,6 @@ class Adaptive(Method):
     effort: float = 1.0
     n_starts: int | None = None
 
-    # For the ablation.
-    _without: ClassVar[tuple[allocation.Source, ...]] = ()
-    _cuts_short: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         object.__setattr__(self, "effort", positive_float("effort", self.effort))
         freeze_counts(self, optional=("n_starts",))
@@ -52,10 +44,7 @@ class Adaptive(Method):
         assert self.n_starts is not None
         if traits.squares:
             return FitRounds(self.n_starts, traits.n, traits.is_wary, self.effort)
-        kept = [source not in self._without for source in allocation.Source]
-        weights = tuple(w * is_kept for w, is_kept in zip(allocation.WEIGHTS, kept, strict=True))
-        polished = _POLISHED if self._cuts_short else 2**30
-        rounds = AdaptiveRounds(self.n_starts, _TRIES, self.effort, weights, polished)
+        rounds = AdaptiveRounds(self.n_starts, self.effort)
         return Evolving(rounds) if traits.rough and traits.n <= MOST_VARIABLES else rounds
 
     def _stops_by_itself(self) -> bool:

@@ -1,7 +1,7 @@
 """The default method: keep learning from the minima found, and stop when the evidence is in.
 
-Its constants were tuned on the paper's problems and on the tuning halves of the hard suite and
-the models.
+Its constants were tuned on the paper's problems, the tuning kinds of `bench/landscapes.py`, and the
+tuning halves of the hard suite and the models.
 """
 
 from dataclasses import dataclass
@@ -10,43 +10,40 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._base.arrays import Array, namespace, nearest, padded, put, select
-from jaxms._base.kernels import lowest_in_order, materialize, running_total
+from jaxms._base.arrays import Array, namespace, padded, put, select
+from jaxms._base.kernels import materialize, running_total
 from jaxms._base.packed import Packed, number
 from jaxms._base.random import draw
 from jaxms._base.status import SearchStatus, Status
-from jaxms._methods.adaptive import allocation, redraws, sources, stopping
+from jaxms._methods.adaptive import allocation, evidence, redraws, sources
 from jaxms._methods.adaptive.allocation import Source
+from jaxms._methods.adaptive.evidence import Counts, News
 from jaxms._methods.adaptive.samples import Samples
-from jaxms._methods.adaptive.stopping import Counts
 from jaxms._methods.elite import Elite
 from jaxms._methods.protocol import Known, Method, Outcome, Plan, Sizes, Tries
 from jaxms._space.box import Box
 from jaxms._space.cube import Cube, View
 from jaxms.local._protocol import value_tolerance
-from jaxms.local._searches import INITIAL_RADIUS, Jobs
+from jaxms.local._searches import INITIAL_RADIUS, Homes, Jobs
 
 # Minima that are remembered, and samples ahead of the first round: enough to fit a trend to.
 _ELITE, _FIRST_SAMPLES = 40, 40
 # Samples that are remembered, and new ones for each that a search uses up.
-_KEPT_SAMPLES, _SAMPLES_A_START = 96, 3
-_CANDIDATES = 64  # that the network scores for each search
+_KEPT_SAMPLES, _SAMPLES_A_START = 96, 2
+_TRIES = 32  # room for probes, for each search of a round
+_CANDIDATES = 64  # that the network scores for each hop
+_POLISHED = 5  # a search that will plainly end above so many known minima is cut short
 # A hop's length in each variable, as a share of the box: at first, at least and at most.
 _FIRST_HOP, _SHORTEST_HOP, _LONGEST_HOP = 0.06, 1e-7, 0.4
 # Changes of its logarithm, which balance when about a quarter of the hops fall back or gain.
 _LENGTHEN, _SHORTEN = 0.22, -0.08
+# A short hop goes at most this share of the way to the next best minima, which close in near the
+# bottom of a funnel.
+_OF_THE_WAY, _NEXT_BEST = 0.7, 3
 # A search from a hop begins with this share of the hop, so that it stays in the well it lands in.
-_RADIUS_A_HOP = 0.2
-# The minima that a trend needs: so many, and so many more for each variable.
-_TREND_MINIMA, _TREND_MINIMA_A_VARIABLE = 6, 0.3
-# Searches without a gain after which a funnel is given up, likewise.
-_FUNNEL_PATIENCE, _FUNNEL_PATIENCE_A_VARIABLE = 40, 3
-# A round of S searches counts as this times sqrt(S), so a CPU's 4 count in full.
-_WIDE_ROUND_WORTH = 2
+_RADIUS_A_HOP = 0.3
 # Searches disagree when this share of them end at values of their own.
 _DISAGREEMENT = 0.9
-# A search that changes a variable by less than this share has left it where it was.
-_UNMOVED = 1e-6
 _KEPT_RUNS = _KEPT_ROUNDS = 512
 
 
@@ -58,58 +55,51 @@ class _Best(Packed):
 class State(NamedTuple):
     key: Array
     effort: Array
-    weights: Array  # (sources,)
-    polished: Array
     samples: Samples
-    elite: Elite
-    best: _Best
+    elite: Elite  # of the funnel that it is in
+    best: _Best  # of the whole run
     hop: Array
-    swept: Array  # how far redraws of one variable have come in their sequence
+    swept: Array  # how far the sweeps have come in their sequence
     yields: allocation.Yields
     counts: Counts
     # Of the plan under way:
     source: Array  # (searches,)
-    fresh: Array  # its first probes, which are uniform samples
+    n_samples: Array  # its probes are so many uniform samples, and then the searches' tries
 
 
 @dataclass(frozen=True)
 class AdaptiveRounds(Method):
-    """`Adaptive` with its sizes settled. The last three options go into the state."""
+    """`Adaptive` with its width settled."""
 
     width: int
-    tries: int
     effort: float = 1.0
-    weights: tuple[float, ...] = ()
-    polished: int = 0
 
     def _static(self) -> "AdaptiveRounds":
-        return AdaptiveRounds(self.width, self.tries)
+        return AdaptiveRounds(self.width)
 
     @property
     def n_samples(self) -> int:
         return max(_KEPT_SAMPLES, 2 * self.width)
 
     def _sizes(self) -> Sizes:
-        width, probes = self.width, self.n_samples + self.width * self.tries
+        width, probes = self.width, self.n_samples + self.width * _TRIES
         # Searches are compared with each other and with the probes, and so are samples.
-        scratch = 8 * width**2 + width * probes
-        return Sizes(probes, width, True, max(_KEPT_RUNS, 4 * width), _KEPT_ROUNDS, scratch)
+        scratch, kept = 8 * width**2 + width * probes, max(_KEPT_RUNS, 4 * width)
+        return Sizes(probes, width, True, kept, _KEPT_ROUNDS, scratch, has_homes=True)
 
     def _init(self, key: Array, n: int, dtype: np.dtype) -> State:
         return State(
             key=key,
             effort=np.array(self.effort, dtype),
-            weights=np.array(self.weights, dtype),
-            polished=np.int32(self.polished),
             samples=Samples.empty(self.n_samples, n, dtype),
             elite=Elite.empty(_ELITE, n, dtype),
             best=_Best.empty((), dtype),
             hop=np.array(_FIRST_HOP, dtype),
-            swept=key[1] % np.uint32(9973),
+            swept=(key[1] % np.uint32(9973)).astype(np.int32),
             yields=allocation.Yields.empty((len(Source),), dtype),
             counts=Counts.empty((), np.int32),
             source=np.full(self.width, -1, np.int32),
-            fresh=np.int32(0),
+            n_samples=np.int32(0),
         )
 
     def _warm_start(self, state: State, known: Known, box: Box) -> State:
@@ -118,12 +108,14 @@ class AdaptiveRounds(Method):
         counts = Counts.of(
             np.int32,
             searches=known.searches,
-            clock=known.searches,
+            rounds=known.rounds,
             distinct=is_new.sum(),
             last_gain=known.last_gain,
+            rounds_to_gain=known.last_gain // self.width,
             funnel_gain=known.searches,
+            hits=known.confirmations,
             confirmations=known.confirmations,
-            funnel_has_confirmed=known.confirmations > 0,
+            funnel_has_hit=known.confirmations > 0,
         )
         return state._replace(elite=elite, best=_leader(elite), counts=counts)
 
@@ -134,7 +126,7 @@ class AdaptiveRounds(Method):
     def searches_disagree(self, state: State, left_out: Array) -> Array:
         """Whether hardly two searches, but for so many, have ended at one value."""
         searches, distinct = state.counts.searches - left_out, state.counts.distinct
-        return (searches >= stopping.FEWEST_SEARCHES) & (distinct >= _DISAGREEMENT * searches)
+        return (searches >= evidence.FEWEST_SEARCHES) & (distinct >= _DISAGREEMENT * searches)
 
     def without_plan(self, state: State) -> State:
         """The state to learn from searches that none of its sources proposed."""
@@ -142,157 +134,193 @@ class AdaptiveRounds(Method):
         return state._replace(source=xp.full_like(state.source, -1))
 
     def _update(self, state: State, outcome: Outcome, box: Box) -> tuple[State, Array]:
-        xp = namespace(state.key)
-        ends, old, plan = outcome.solutions, state.counts, outcome.plan
-        elite, is_new, rank = state.elite.with_new(Elite(ends.x, ends.score, ends.ftol), box)
-        samples = state.samples.with_new(plan.probes, outcome.probe_scores, state.fresh)
-        ran = (ends.calls > 0).sum() * plan.is_round  # x0 says little about the box
-        clock = old.clock + xp.minimum(ran, _WIDE_ROUND_WORTH * xp.sqrt(ran)).astype(np.int32)
-
-        def lead_over(score: Array, ftol: Array) -> tuple[Array, Array]:
-            return score - ends.score, value_tolerance(ends.score, ftol + ends.ftol)
-
-        gained = xp.greater(*lead_over(state.best.score, state.best.ftol)).any()
-        leads = xp.greater(*lead_over(state.elite.scores[0], state.elite.ftol[0]))
-        best = select(gained, _leader(elite), state.best)
-
-        # All starts that come of a funnel's minima are one piece of evidence together.
-        lead, tolerance = lead_over(best.score, best.ftol)
-        hits = (lead >= -tolerance) & (ends.status == SearchStatus.CONVERGED)
-        is_blind = (state.source == Source.UNIFORM) | (state.source == Source.SAMPLE)
-        has_confirmed = ((old.funnel_has_confirmed > 0) & ~gained) | (hits & is_blind).any()
-        independent = is_blind | (hits & (running_total(hits) == 1) & ~has_confirmed)
-        # Far out, a wide variable often has no effect. Searches agree there without testing it.
-        is_unmoved = xp.abs(ends.x - plan.jobs.starts) <= _UNMOVED * xp.abs(ends.x)
-        independent &= ~(is_blind[:, None] & box.wide & is_unmoved).any(axis=1)
-
-        hopped = (ends.calls > 0) & (state.source == Source.HOP)
-        change = xp.where(hopped, xp.where(leads | ~is_new, _LENGTHEN, _SHORTEN), 0)
-        hop = state.hop * xp.exp(change.sum() / xp.sqrt(xp.maximum(hopped.sum(), 1)))
-
-        funnel_gain = xp.where(leads.any(), clock, old.funnel_gain)
-        patience = _FUNNEL_PATIENCE + _FUNNEL_PATIENCE_A_VARIABLE * box.free.sum()
-        exhausted = clock - funnel_gain > patience
-        counts = Counts.of(
-            np.int32,
-            sampled=old.sampled + state.fresh,
-            informative=old.informative + samples.untied(state.fresh),
-            searches=old.searches + ran,
-            clock=clock,
-            distinct=old.distinct + is_new.sum(),
-            last_gain=xp.where(gained, clock, old.last_gain),
-            funnel_gain=xp.where(exhausted, clock, funnel_gain),
-            last_news=xp.where(is_new.any(), clock, old.last_news),
-            confirmations=old.confirmations * ~gained + (hits & independent).sum(),
-            funnel_has_confirmed=(has_confirmed | hits.any()) & ~exhausted,
-        )
-        new = state._replace(
-            samples=samples,
-            elite=elite._replace(scores=xp.where(exhausted, np.inf, elite.scores)),
-            best=best,
-            hop=xp.where(exhausted, _FIRST_HOP, xp.clip(hop, _SHORTEST_HOP, _LONGEST_HOP)),
-            yields=allocation.credit(state.yields, state.source, ends.calls, is_new, rank),
-            counts=counts,
-            fresh=0 * state.fresh,
-        )
-        return new, independent
+        state = _with_samples(state, outcome)
+        state, news, rank = _with_minima(state, outcome, box)
+        counts = evidence.with_round(state.counts, news, outcome.plan.is_round)
+        counts, confirms = evidence.with_confirmations(counts, news)
+        calls = outcome.solutions.calls
+        yields = allocation.credit(state.yields, state.source, calls, news.is_new, rank)
+        state = state._replace(counts=counts, yields=yields, hop=_adapted_hop(state, news))
+        return _afresh_if(evidence.is_funnel_exhausted(counts, box), state), confirms
 
     def _plan(self, state: State, box: Box, mesh: Mesh | None) -> tuple[State, Plan, Array]:
-        xp = namespace(state.key)
-        free, width, size, counts = box.free, self.width, self.n_samples, state.counts
-        cube, n = self.cube(state, box, counts.searches // width), len(free)
-        samples = state.samples._replace(points=materialize(cube.to_unit(state.samples.points)))
-        elite = state.elite._replace(points=materialize(cube.to_unit(state.elite.points)))
+        xp, width, n = namespace(state.key), self.width, len(box.free)
         key, u = draw(
             state.key,
-            free.dtype,
+            box.free.dtype,
             probes=(self._sizes().probes, n + 2),
+            choices=(width, n + 3),
             starts=(width, n),
-            redraws=(width, redraws.CHOICES),
-            candidates=(width, _CANDIDATES, n + 2),
+            candidates=(width, _CANDIDATES, n),
         )
-        known = elite.present.sum()
-        source = allocation.choose(
-            state.yields, state.weights, known, free.sum(), counts.searches, width
-        )
-
-        chosen, exists = sources.promising_samples(samples, elite, width)
-        place = running_total(source == Source.SAMPLE) - 1
-        source = xp.where((source == Source.SAMPLE) & ~exists[place], Source.UNIFORM, source)
-        is_sample, is_uniform = source == Source.SAMPLE, source == Source.UNIFORM
-        used = put(samples.used, xp.where(is_sample, chosen[place], size), True)
-        in_unit = state._replace(samples=samples, elite=elite)
-        starts = cube.from_unit(_starts(in_unit, source, u, free, mesh))
+        cube = self.cube(state, box, state.counts.rounds)
+        in_unit = _in_unit(state, cube)
+        source, sample = _sources(in_unit, box)
+        length = _hop_lengths(in_unit, source, box.free)
+        starts = cube.from_unit(_starts(in_unit, source, length, u, box.free, mesh))
         # A sample may lie beyond the reach of this round's view.
-        starts = xp.where(is_sample[:, None], state.samples.points[chosen[place]], starts)
+        starts = xp.where(source[:, None] == Source.SAMPLE, state.samples.points[sample], starts)
 
-        begun, refill = counts.sampled > 0, _SAMPLES_A_START * is_sample.sum() + 1
-        fresh = xp.where(stopping.is_plain(counts), size, xp.minimum(refill, size))
-        fresh = xp.where(begun, fresh, max(_FIRST_SAMPLES, 2 * width)).astype(np.int32)
-        # The values that cost as much as one search does.
-        worth = state.yields.calls.sum() / (state.yields.searches.sum() + 1)
-        n_tries = redraws.counts(source, u["redraws"], free.sum(), worth, width * self.tries)
-        tries = Tries.of(np.int32, first=fresh + running_total(n_tries) - n_tries, count=n_tries)
-        redrawn, swept = redraws.probes(
-            elite, source, tries, u["redraws"], u["probes"], state.swept, box
+        n_samples = self._samples_due(state, source)
+        tries = _tries(state, source, u["choices"][:, 0], n_samples, box)
+        best, choices = in_unit.elite.points[0], u["choices"][:, 1:]
+        redrawn = redraws.probes(best, source, tries, choices, u["probes"], state.swept, box)
+        probes = self._samples_before(
+            cube.from_unit(materialize(redrawn)), n_samples, state, u, box
         )
-        index = np.arange(len(redrawn))[:, None]
-        new_samples = self.cube(state, box, index[:size]).from_unit(u["probes"][:size, 2:])
-        new_samples = padded(new_samples, 0, len(redrawn) - size)
-        probes = xp.where(index < fresh, new_samples, cube.from_unit(materialize(redrawn)))
 
-        is_near = (source >= Source.NETWORK) & (source <= Source.HOP)
-        cutoff = nearest(padded(elite.scores, 0, 1, np.inf), state.polished - 1)
-        jobs = Jobs(
-            starts=starts,
-            radius=xp.where(
-                is_near, _RADIUS_A_HOP * state.hop * xp.sqrt(free.sum()), INITIAL_RADIUS
-            ),
-            cutoff=xp.where(is_uniform, np.inf, cutoff),
-            best=xp.full(width, elite.scores[0]),
-            count=xp.where(begun, width, 0),
+        begun = state.counts.sampled > 0
+        jobs = _jobs(state, source, starts, length, box)._replace(count=xp.where(begun, width, 0))
+        n_probes = n_samples + tries.count.sum()
+        plan = Plan(probes, n_probes, jobs, tries, source == Source.UNIFORM, begun)
+        done = evidence.is_done(state.counts, state.effort, box) & ~_has_lower_sample(state)
+        used = put(
+            state.samples.used, xp.where(source == Source.SAMPLE, sample, self.n_samples), True
         )
-        plan = Plan(
-            probes,
-            fresh + (known > 0) * n_tries.sum(),
-            jobs,
-            tries,
-            is_uniform,
-            begun,
-        )
-        done = stopping.is_done(counts, state.effort, box)
         state = state._replace(
             key=key,
             samples=state.samples._replace(used=used),
-            swept=swept,
+            swept=state.swept + (tries.count * (source == Source.SWEEP)).sum(),
             source=source,
-            fresh=fresh,
+            n_samples=n_samples,
         )
         return state, plan, xp.where(done, Status.CONVERGED, Status.RUNNING)
+
+    def _samples_due(self, state: State, source: Array) -> Array:
+        xp, room = namespace(source), self.n_samples
+        refill = xp.minimum(_SAMPLES_A_START * (source == Source.SAMPLE).sum() + 1, room)
+        later = xp.where(evidence.is_plain(state.counts), room, refill)
+        first = max(_FIRST_SAMPLES, 2 * self.width)
+        return xp.where(state.counts.sampled > 0, later, first).astype(np.int32)
+
+    def _samples_before(
+        self, redrawn: Array, count: Array, state: State, u: dict[str, Array], box: Box
+    ) -> Array:
+        index, room = np.arange(len(redrawn))[:, None], self.n_samples
+        samples = self.cube(state, box, index[:room]).from_unit(u["probes"][:room, 2:])
+        samples = padded(samples, 0, len(redrawn) - room)
+        return namespace(redrawn).where(index < count, samples, redrawn)
 
 
 def _leader(elite: Elite) -> _Best:
     return _Best.of(elite.scores.dtype, score=elite.scores[0], ftol=elite.ftol[0])
 
 
-def _starts(
-    state: State, source: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
-) -> Array:
-    """Each search's start, from its own source. A sample's and a redraw's are replaced later."""
-    xp = namespace(source)
-    samples, elite, counts, kind = state.samples, state.elite, state.counts, source[:, None]
-    # Until there are enough minima to show a trend, the best samples stand in.
-    order = lowest_in_order(samples.scores, _ELITE)
-    is_early = elite.present.sum() < _TREND_MINIMA + _TREND_MINIMA_A_VARIABLE * free.sum()
-    best_samples = samples.points[order], samples.scores[order]
-    bottom = sources.trend(*select(is_early, best_samples, (elite.points, elite.scores)))
-    is_repeat = (running_total(source == Source.TREND) > 1) | (counts.last_news < counts.clock)
-    centre = xp.where(kind == Source.HOP, elite.points[0], bottom)
-    length = state.hop * xp.sqrt(free.sum()) * ((kind == Source.HOP) | is_repeat[:, None])
-    starts = sources.hops(centre, length, u["starts"], free)
-    starts = xp.where(
-        kind == Source.NETWORK, sources.network(elite, u["candidates"], free, mesh), starts
+def _with_samples(state: State, outcome: Outcome) -> State:
+    count, counts = state.n_samples, state.counts
+    samples = state.samples.with_new(outcome.plan.probes, outcome.probe_scores, count)
+    counts = counts.replace(
+        sampled=counts.sampled + count, informative=counts.informative + samples.untied(count)
     )
+    return state._replace(samples=samples, counts=counts, n_samples=0 * count)
+
+
+def _with_minima(state: State, outcome: Outcome, box: Box) -> tuple[State, News, Array]:
+    """And each end's rank among the elite."""
+    xp, ends = namespace(state.key), outcome.solutions
+    score = xp.where(ends.status == SearchStatus.RETURNED, np.inf, ends.score)
+    elite, is_new, rank = state.elite.with_new(Elite(ends.x, score, ends.ftol), box)
+
+    def beats(rival: _Best) -> Array:
+        return rival.score - score > value_tolerance(score, rival.ftol + ends.ftol)
+
+    gains = beats(state.best)
+    best = select(gains.any(), _leader(elite), state.best)
+    hits = score - best.score <= value_tolerance(score, best.ftol + ends.ftol)
+    hits &= (ends.status == SearchStatus.CONVERGED) & ~state.samples.on_plateau(ends)
+    hits &= evidence.has_tested(outcome.plan.jobs.starts, ends.x, box)
+    is_blind = (state.source == Source.UNIFORM) | (state.source == Source.SAMPLE)
+    news = News(ends.calls > 0, is_blind, is_new, beats(_leader(state.elite)), gains, hits)
+    return state._replace(elite=elite, best=best), news, rank
+
+
+def _adapted_hop(state: State, news: News) -> Array:
+    xp, hopped = namespace(news), news.ran & (state.source == Source.HOP)
+    change = xp.where(hopped, xp.where(news.leads | ~news.is_new, _LENGTHEN, _SHORTEN), 0)
+    hop = state.hop * xp.exp(change.sum() / xp.sqrt(xp.maximum(hopped.sum(), 1)))
+    return xp.clip(hop, _SHORTEST_HOP, _LONGEST_HOP)
+
+
+def _afresh_if(is_due: Array, state: State) -> State:
+    """With the funnel forgotten."""
+    xp, counts = namespace(is_due), state.counts
+    return state._replace(
+        elite=state.elite._replace(scores=xp.where(is_due, np.inf, state.elite.scores)),
+        hop=xp.where(is_due, _FIRST_HOP, state.hop),
+        counts=counts.replace(
+            funnel_gain=xp.where(is_due, counts.searches, counts.funnel_gain),
+            funnel_has_hit=counts.funnel_has_hit * ~is_due,
+        ),
+    )
+
+
+def _in_unit(state: State, cube: Cube) -> State:
+    return state._replace(
+        samples=state.samples._replace(points=materialize(cube.to_unit(state.samples.points))),
+        elite=state.elite._replace(points=materialize(cube.to_unit(state.elite.points))),
+    )
+
+
+def _has_lower_sample(state: State) -> Array:
+    """Whether one that no search has started from lies below every minimum."""
+    samples, best = state.samples, state.best
+    lead = best.score - samples.scores
+    return ((lead > value_tolerance(samples.scores, best.ftol)) & ~samples.used).any()
+
+
+def _sources(state: State, box: Box) -> tuple[Array, Array]:
+    """Each search's source, and the sample that it starts from if that is its source."""
+    xp, width, known = namespace(state.key), len(state.source), state.elite.present.sum()
+    source = allocation.choose(state.yields, known, box.free.sum(), state.counts.searches, width)
+    source = xp.where((np.arange(width) == 0) & _has_lower_sample(state), Source.SAMPLE, source)
+    chosen, exists = sources.promising_samples(state.samples, state.elite, width)
+    turn = running_total(source == Source.SAMPLE) - 1
+    return xp.where((source == Source.SAMPLE) & ~exists[turn], Source.UNIFORM, source), chosen[turn]
+
+
+def _hop_lengths(state: State, source: Array, free: Array) -> Array:
+    xp, elite, next_best = namespace(source), state.elite, slice(1, 1 + _NEXT_BEST)
+    apart = xp.sum((elite.points[next_best] - elite.points[0]) ** 2, axis=1)
+    way = xp.sqrt(xp.where(elite.present[next_best], apart, np.inf).min())
+    longest = xp.where(source == Source.HOP, np.inf, _OF_THE_WAY * way)
+    return xp.minimum(state.hop * xp.sqrt(free.sum()), longest)
+
+
+def _starts(
+    state: State, source: Array, length: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
+) -> Array:
+    """Uniform, but for the trend's and the hops. A sample's and a redraw's are replaced later."""
+    xp, counts, kind = namespace(source), state.counts, source[:, None]
+    bottom = sources.trend(state.elite, state.samples, free)
+    # Until there is news, the bottom stays where a search has been already.
+    is_repeat = (running_total(source == Source.TREND) > 1) | (counts.last_news < counts.searches)
+    near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u["starts"], free)
+    hops = sources.hops(state.elite, length, u["candidates"], free, mesh)
+    starts = xp.where(kind == Source.TREND, near_bottom, hops)
     # A fit fails where all values are equal, or none is feasible.
     is_usable = xp.isfinite(starts) & (kind != Source.UNIFORM)
     return xp.where(is_usable, starts, u["starts"]).astype(free.dtype)
+
+
+def _tries(state: State, source: Array, u: Array, first: Array, box: Box) -> Tries:
+    # The values that cost as much as one search does.
+    worth = state.yields.calls.sum() / (state.yields.searches.sum() + 1)
+    count = redraws.counts(source, u, box.free.sum(), worth, len(source) * _TRIES)
+    return Tries.of(np.int32, first=first + running_total(count) - count, count=count)
+
+
+def _jobs(state: State, source: Array, starts: Array, length: Array, box: Box) -> Jobs:
+    """A uniform start runs to its end, and any blind one may run on to the best minimum."""
+    xp, elite = namespace(source), state.elite
+    is_near = (source >= Source.TREND) & (source <= Source.HOP)
+    apart = box.squared_gap(elite.points[1:], elite.points[0])
+    spacing = xp.where(elite.present[1:], apart, np.inf).min()
+    spacing = xp.where(source > Source.SAMPLE, spacing, 0)
+    return Jobs(
+        starts=starts,
+        radius=xp.where(is_near, _RADIUS_A_HOP * length, INITIAL_RADIUS),
+        cutoff=xp.where(source == Source.UNIFORM, np.inf, elite.scores[_POLISHED - 1]),
+        best=xp.full(len(source), elite.scores[0]),
+        count=len(source),
+        homes=Homes.of(starts.dtype, x=elite.points[0], spacing=spacing),
+    )

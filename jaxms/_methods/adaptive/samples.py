@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxms._base.arrays import Array, concatenate, namespace, take
+from jaxms.local._protocol import value_tolerance
+from jaxms.local._searches import Solutions
 
 
 class Samples(NamedTuple):
@@ -18,14 +20,15 @@ class Samples(NamedTuple):
     def empty(cls, count: int, n: int, dtype: np.dtype) -> "Samples":
         return cls(np.zeros((count, n), dtype), np.full(count, np.inf, dtype), np.ones(count, bool))
 
-    def sharing(self, scores: Array) -> Array:
-        """How many samples have exactly each of these scores. Two or more mean a plain."""
-        return (self.scores == scores[:, None]).sum(axis=1)
+    def on_plateau(self, ends: Solutions) -> Array:
+        """Whether two samples or more are level with each of these."""
+        tolerance = value_tolerance(ends.score, 0)[:, None]
+        return (abs(self.scores - ends.score[:, None]) <= tolerance).sum(axis=1) > 1
 
     def untied(self, count: Array) -> Array:
         """How many of the newest `count` have a finite value that no other has."""
         xp = namespace(self.scores)
-        alone = self.sharing(self.scores) == 1
+        alone = (self.scores == self.scores[:, None]).sum(axis=1) == 1
         return (alone & xp.isfinite(self.scores) & (xp.arange(len(alone)) < count)).sum()
 
     def with_new(self, points: Array, scores: Array, count: Array) -> "Samples":

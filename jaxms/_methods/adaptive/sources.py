@@ -7,32 +7,22 @@ were tuned with the method's own.
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._base.arrays import Array, namespace
-from jaxms._base.kernels import lowest_first
+from jaxms._base.arrays import Array, namespace, select
+from jaxms._base.kernels import lowest_first, lowest_in_order
 from jaxms._base.linear import solve_positive, squared_distances
 from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate
 from jaxms._methods.adaptive.samples import Samples
 from jaxms._methods.elite import Elite
 from jaxms._space.constraints import infeasible_floor
 
-# The network's candidates lie around this many of the best minima.
-_LEADERS = 4
-# They lie between this and that share more of the way to a leader's nearest neighbour.
-_LEAST_STEP, _MORE_STEP = 0.15, 0.6
-# One within this share of the leaders' squared spacing would lead back to a known minimum.
+# A hop that lands this near to a known minimum leads back to it, as a share of the squared length.
 _TOO_NEAR = 0.2
 # The units' squared width, as a share of the mean squared distance between minima.
 _UNIT_WIDTH = 0.3
 # Ridge terms: ranks are noisy, and the values of a trend are not.
 _NETWORK_RIDGE, _TREND_RIDGE = 0.02, 1e-3
-# A logistic variable times this has about the spread of a standard normal one.
-_LOGISTIC_SCALE = 0.6
-
-
-def _bell(u: Array) -> Array:
-    """Close to a standard normal, and cheaper."""
-    xp = namespace(u)
-    return _LOGISTIC_SCALE * xp.log(u / (1 - u))
+# The minima that a trend needs: so many, and so many more for each variable.
+_TREND_MINIMA, _TREND_MINIMA_A_VARIABLE = 6, 0.3
 
 
 def _ridge(kernel: Array, targets: Array, present: Array, ridge: float) -> Array:
@@ -56,10 +46,18 @@ def promising_samples(samples: Samples, elite: Elite, count: int) -> tuple[Array
     return chosen, xp.isfinite(keys)
 
 
-def network(elite: Elite, u: Array, free: Array, mesh: Mesh | None) -> Array:
-    """For each search, its lowest candidate on an RBF network fitted to the ranks of the minima.
+def steps(length: Array, u: Array, free: Array) -> Array:
+    """Of this length, in random directions."""
+    xp = namespace(u)
+    direction = xp.log(u / (1 - u)) * free  # close to normal, and cheaper
+    return length * direction / xp.sqrt(xp.sum(direction**2, axis=-1, keepdims=True))
 
-    That surface shows the funnel without the ripples. `u` has shape (searches, candidates, n + 2).
+
+def hops(elite: Elite, length: Array, u: Array, free: Array, mesh: Mesh | None) -> Array:
+    """For each search, the step from the best minimum that ends lowest on an RBF network.
+
+    It is fitted to the ranks of the minima, so it shows the funnel without the ripples. `u` has
+    shape (searches, candidates, n).
     """
     xp = namespace(u)
     present, index = elite.present, xp.arange(len(elite.scores))
@@ -68,38 +66,30 @@ def network(elite: Elite, u: Array, free: Array, mesh: Mesh | None) -> Array:
     width = _UNIT_WIDTH * xp.where(pairs, between, 0).sum() / xp.maximum(pairs.sum(), 1) + 1e-12
     heights = (index / xp.maximum(present.sum(), 1) - 1).astype(u.dtype)
     weights = _ridge(xp.exp(-between / width), heights, present, _NETWORK_RIDGE)
-
-    nearest = xp.where(pairs, between, 1).min(axis=1)[:_LEADERS]
-    spacing = xp.where(present[:_LEADERS], nearest, 0).sum() / present[:_LEADERS].sum()
-    step = (
-        xp.sqrt(spacing / free.sum())
-        * (_LEAST_STEP + _MORE_STEP * u[..., 1:2])
-        * _bell(u[..., 2:])
-        * free
-    )
-    candidates = xp.clip(elite.pick(u[..., 0], _LEADERS) + step, 0, 1)
+    candidates = xp.clip(elite.points[0] + steps(length[:, None, None], u, free), 0, 1)
 
     def lowest(candidates: Array, model: tuple[Array, ...]) -> Array:
         centers, weights, width, too_near = model
         squared = squared_distances(candidates.reshape(-1, candidates.shape[2]), centers)
-        # The lowest point of the network is usually the best minimum itself.
         is_known = (squared < too_near).any(axis=1)
         scores = xp.where(is_known, np.inf, xp.exp(-squared / width) @ weights)
         scores = scores.reshape(candidates.shape[:2])
         return xp.take_along_axis(candidates, scores.argmin(axis=1)[:, None, None], axis=1)
 
     dealt = deal(candidates, device_count(mesh))
-    model = elite.points, weights, width, xp.where(present, _TOO_NEAR * spacing, 0)
+    model = elite.points, weights, width, xp.where(present, _TOO_NEAR * length.min() ** 2, 0)
     chosen = on_each_device(mesh, lowest, dealt, model)
     return collect(replicate(chosen, mesh), len(u))[:, 0]
 
 
-def trend(points: Array, scores: Array) -> Array:
-    """The bottom of a round bowl fitted to these values, which come best first.
+def trend(elite: Elite, samples: Samples, free: Array) -> Array:
+    """The bottom of a round bowl fitted to the minima; while they are too few, to the best samples.
 
-    Where they curve downwards, it is their centre, weighted towards the best.
+    Where the values curve downwards, it is the points' centre, weighted towards the best.
     """
-    xp = namespace(points)
+    xp, order = namespace(elite), lowest_in_order(samples.scores, len(elite.scores))
+    is_early = elite.present.sum() < _TREND_MINIMA + _TREND_MINIMA_A_VARIABLE * free.sum()
+    points, scores = select(is_early, (samples.points[order], samples.scores[order]), elite[:2])
     present = scores <= infeasible_floor(scores.dtype)
     count = xp.maximum(present.sum(), 1)
     share = xp.where(present, xp.log((count + 1) / xp.arange(1, len(scores) + 1)), 0)
@@ -115,10 +105,3 @@ def trend(points: Array, scores: Array) -> Array:
     # No further than twice the points' own spread.
     step = -slope / xp.maximum(2 * curvature, 0.5 * xp.sqrt(xp.sum(slope**2)))
     return centre + xp.where(curvature > 0, radius * step, 0)
-
-
-def hops(centre: Array, length: Array, u: Array, free: Array) -> Array:
-    """A step of the given length in a random direction. `u` has shape (searches, n)."""
-    xp = namespace(centre)
-    direction = _bell(u) * free
-    return centre + length * direction / xp.sqrt(xp.sum(direction**2, axis=1, keepdims=True))

@@ -114,6 +114,7 @@ class FrozenMultistart(Method):
         # Starts that a model chose may all lead one way, so only the first to gain is evidence.
         gains = state.best - best > value_tolerance(best, ftol + state.ftol)
         independent = plan.uniform | (gains & (jnp.arange(len(ends)) == jnp.argmin(ends.score)))
+        independent &= (ends.x != plan.jobs.starts).any(axis=1)  # or it stood on a plateau
         return _State(
             state.key, sampler, state.trained | trains, rounds, best, ftol, *rule
         ), independent
