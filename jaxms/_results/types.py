@@ -92,8 +92,9 @@ class Result:
         history: the best value and the calls by round.
         constr_violation: the most by which `x` misses a constraint.
         best_hits: how many searches converged to the best value.
-        confirmations: those of them whose starts owe nothing to another such search: the measure
-            of how far to trust the result. None in a file of format version 1.
+        confirmations: those of them whose starts owe nothing to another such search, less some
+            for chance: the measure of how far to trust the result. None in a file of format
+            version 1.
         unseen: a cautious estimate of the share of the box that leads to minima not yet seen, from
             the `n_uniform` converged searches whose starts were uniform. NaN if there were none.
         n_idle: evaluations in lanes that had nothing to do. They are not in `nfev`.

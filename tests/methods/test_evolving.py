@@ -43,6 +43,11 @@ def test_a_region_of_failures_does_not_hide_the_noise(failure):
         assert valley(jaxms.minimize(box, SQUARE, rng=seed).x) < 1e-4
 
 
+def test_the_middle_of_the_box_is_tried():
+    result = jaxms.minimize(blackbox(lambda x: x @ x if x.any() else -1.0), SQUARE, max_evals=200)
+    assert result.fun == -1
+
+
 def test_points_stay_inside_and_a_fixed_variable_stays_put():
     seen = []
 
