@@ -60,7 +60,7 @@ def test_effort_only_lengthens_a_run_and_infinite_effort_leaves_an_exhausted_fun
     endless = solve("ripples", bounds, method=jaxms.Adaptive(math.inf), max_evals=60_000)
     assert endless.nfev == 60_000 and endless.overflow and endless.fun <= usual.fun
     assert len(endless.runs) <= 512 and endless.history.nit[-1] == endless.nit
-    assert len(endless.xl) > len(usual.xl) and endless.unseen < 0.05
+    assert len(endless.xl) > len(usual.xl) and endless.unseen < usual.unseen / 4
     cut = solve("ripples", bounds, method=jaxms.Adaptive(math.inf), max_evals=usual.nfev)
     assert (cut.history.fun == usual.history.fun).all()
 
