@@ -57,10 +57,13 @@ def test_an_easy_problem_is_cheap():
 def test_effort_only_lengthens_a_run_and_infinite_effort_leaves_an_exhausted_funnel():
     bounds = [(-5, 5)] * 2
     usual = solve("ripples", bounds)
-    endless = solve("ripples", bounds, method=jaxms.Adaptive(math.inf), max_evals=60_000)
+    options = {"method": jaxms.Adaptive(math.inf), "max_evals": 60_000, "compiled": True}
+    long_runs = [solve("ripples", bounds, rng=seed, **options) for seed in range(7)]
+    endless = long_runs[0]
     assert endless.nfev == 60_000 and endless.overflow and endless.fun <= usual.fun
     assert len(endless.runs) <= 512 and endless.history.nit[-1] == endless.nit
-    assert len(endless.xl) > len(usual.xl) and endless.unseen < usual.unseen / 4
+    assert len(endless.xl) > len(usual.xl)
+    assert np.median([run.unseen for run in long_runs]) < 0.05
     cut = solve("ripples", bounds, method=jaxms.Adaptive(math.inf), max_evals=usual.nfev)
     assert (cut.history.fun == usual.history.fun).all()
 
