@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._base.arrays import Array, by_precision, either, namespace, padded
+from jaxms._base.arrays import Array, by_precision, either, namespace, padded, put
 from jaxms._base.packed import Packed, number
 from jaxms._base.random import draw, normal
 from jaxms._base.status import SearchStatus, Status
@@ -135,7 +135,8 @@ class Evolving(Method):
     def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
         xp = namespace(state.key)
         adaptive, searches, status = self.adaptive._plan(state.adaptive, box, mesh)
-        searches = self._with_centre(searches, state, box)
+        is_first = state.adaptive.counts.sampled == 0
+        searches = either(is_first, lambda: _with_centre(searches, box), lambda: searches)
         is_between = state.phase == _SEARCHING
         share = xp.where(state.ahead, _SHARE_AHEAD, _SHARE_BEHIND)
         begins = is_between & self.adaptive.searches_disagree(state.adaptive, state.void)
@@ -156,15 +157,6 @@ class Evolving(Method):
         )
         status = xp.where(done, Status.CONVERGED, Status.RUNNING)
         return state._replace(adaptive=adaptive), plan, status
-
-    def _with_centre(self, plan: Plan, state: _State, box: Box) -> Plan:
-        """The first samples are followed by the middle of the box. It is often a special point,
-        and on a rough function nothing may lead there."""
-        is_first = state.adaptive.counts.sampled == 0
-        centre = Cube.of(box).from_unit(0 * box.free + 0.5)
-        is_next = is_first & (np.arange(len(plan.probes))[:, None] == plan.n_probes)
-        probes = namespace(is_first).where(is_next, centre, plan.probes)
-        return plan._replace(probes=probes, n_probes=plan.n_probes + is_first)
 
     def _cube(self, state: _State, box: Box) -> Cube:
         """It holds still during a run, since only searches change the elite."""
@@ -200,6 +192,13 @@ class Evolving(Method):
             jobs=jobs,
             is_round=~polishes,
         )
+
+
+def _with_centre(plan: Plan, box: Box) -> Plan:
+    """The first samples are followed by the middle of the box. It is often a special point, and on
+    a rough function nothing may lead there."""
+    centre = Cube.of(box).from_unit(0 * box.free + 0.5)
+    return plan._replace(probes=put(plan.probes, plan.n_probes, centre), n_probes=plan.n_probes + 1)
 
 
 def _after_generation(state: _State, outcome: Outcome, n_free: Array) -> _State:

@@ -155,7 +155,8 @@ class AdaptiveRounds(Method):
         )
         cube = self.cube(state, box, state.counts.rounds)
         in_unit = _in_unit(state, cube)
-        source, sample = _sources(in_unit, box)
+        has_lower_sample = _has_lower_sample(state)
+        source, sample = _sources(in_unit, has_lower_sample, box)
         length = _hop_lengths(in_unit, source, box.free)
         starts = cube.from_unit(_starts(in_unit, source, length, u, box.free, mesh))
         # A sample may lie beyond the reach of this round's view.
@@ -173,7 +174,7 @@ class AdaptiveRounds(Method):
         jobs = _jobs(state, source, starts, length, box)._replace(count=xp.where(begun, width, 0))
         n_probes = n_samples + tries.count.sum()
         plan = Plan(probes, n_probes, jobs, tries, source == Source.UNIFORM, begun)
-        done = evidence.is_done(state.counts, state.effort, box) & ~_has_lower_sample(state)
+        done = evidence.is_done(state.counts, state.effort, box) & ~has_lower_sample
         used = put(
             state.samples.used, xp.where(source == Source.SAMPLE, sample, self.n_samples), True
         )
@@ -268,11 +269,11 @@ def _has_lower_sample(state: State) -> Array:
     return ((lead > value_tolerance(samples.scores, best.ftol)) & ~samples.used).any()
 
 
-def _sources(state: State, box: Box) -> tuple[Array, Array]:
+def _sources(state: State, has_lower_sample: Array, box: Box) -> tuple[Array, Array]:
     """Each search's source, and the sample that it starts from if that is its source."""
     xp, width, known = namespace(state.key), len(state.source), state.elite.present.sum()
     source = allocation.choose(state.yields, known, box.free.sum(), state.counts.searches, width)
-    source = xp.where((np.arange(width) == 0) & _has_lower_sample(state), Source.SAMPLE, source)
+    source = xp.where((np.arange(width) == 0) & has_lower_sample, Source.SAMPLE, source)
     chosen, exists = sources.promising_samples(state.samples, state.elite, width)
     turn = running_total(source == Source.SAMPLE) - 1
     return xp.where((source == Source.SAMPLE) & ~exists[turn], Source.UNIFORM, source), chosen[turn]
