@@ -283,6 +283,16 @@ def test_a_tie_in_one_scaled_curve_does_not_saturate_the_others(top):
     assert jaxms.curve_fit_many(peak, X, y).result.success.all()
 
 
+@pytest.mark.parametrize(("top", "least"), [(4095, 0.9), (1000, 0.9), (1000, 1.1)])
+def test_decays_that_are_clipped_in_their_first_sample_are_saturated(top, least):
+    t, random = np.arange(12.0), np.random.default_rng(0)
+    y = random.uniform(least, 1.45, (300, 1)) * np.exp(-0.45 * t)
+    y = np.minimum(np.round(top * (y + 0.004 * random.normal(size=y.shape))), top)
+    with pytest.warns(optimize.OptimizeWarning, match="SATURATED"):
+        status = jaxms.curve_fit_many(lambda t, a, k: a * np.exp(-k * t), t, y).result.status
+    assert_array_equal(status == CurveStatus.SATURATED, y[:, 0] == top)
+
+
 def test_short_curves_noisier_pixels_and_linear_models_are_sound():
     echoes, t2 = np.array([10.0, 30, 60, 100]), RANDOM.uniform(40, 90, (200, 1))
     y = 900 * np.exp(-echoes / t2) + 15 * RANDOM.normal(size=(200, 4))

@@ -16,6 +16,7 @@ _HUGE = 1e100  # such a value is a marker, and its square may overflow
 # together do. If it is whole numbers it takes one more, and residuals of more than so many.
 _TIES, _FEW_VALUES, _ROUNDED = 3, 4, 1.5
 _CEILINGS = 2.0 ** np.array([8, 10, 12, 14, 15, 16]) - 1  # of detectors
+_NEARLY_ALL = 0.95
 _FEWEST_TO_POOL = 20  # curves, for an estimate of their common noise
 # The chance that pure noise passes for a signal, with a try for each of its rows.
 _FALSE_SIGNAL = 0.01
@@ -60,17 +61,21 @@ def _if_saturated(block: Block) -> np.ndarray:
     found = np.full(block.size, np.inf)
     found[rows] = np.where(is_tied, rounding, np.inf)
     # One point is enough at a ceiling that no curve passes.
-    has_ceiling = _is_under_a_ceiling(highest, ties, y.shape[1])
+    has_ceiling = _is_under_a_ceiling(y, highest, ties)
     return np.where((highest == highest.max()) & has_ceiling, 0, found)
 
 
-def _is_under_a_ceiling(highest: np.ndarray, ties: np.ndarray, length: int) -> bool:
+def _is_under_a_ceiling(y: np.ndarray, highest: np.ndarray, ties: np.ndarray) -> bool:
     top = highest.max()
     near = max(_FEW_VALUES * (top == round(top)), 0.01 * abs(top))
     is_crowded = np.sum(highest == top) > _TIES + np.sum((highest < top) & (highest >= top - near))
-    # Most curves reach the top just once if they were scaled to their first point, or their peak.
-    is_scaled = 2 * np.sum((highest == top) & (ties == 1)) > np.sum(ties < length)
-    return not is_scaled if is_crowded else top in _CEILINGS
+    if not is_crowded:
+        return top in _CEILINGS
+    # Curves that were scaled to their first point, or their peak, all reach the top, and most of
+    # them just once. They are whole numbers no longer.
+    at_top, count = ties[highest == top], np.sum(ties < y.shape[1])
+    is_scaled = len(at_top) >= _NEARLY_ALL * count and 2 * np.sum(at_top == 1) > count
+    return not is_scaled or bool((y == y.round()).all())
 
 
 class Baseline(NamedTuple):
