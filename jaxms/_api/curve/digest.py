@@ -21,6 +21,7 @@ _FEATURES, _PIECES = 12, 4
 _CHANCE, _BANDS = 1e-10, (2, 64, 2048)
 _BINS_A_CYCLE, _TONES, _MOST_NODES = 6, 4, 2**21
 _A_BREAK = 20  # times the usual gap in x, as between two sessions
+_CLEARER = 2  # breaks stay open only if the highest peak is then so many times as high
 _ROWS_A_PARAMETER = 4  # that a session needs
 
 
@@ -40,10 +41,9 @@ def digest(data: CurveData) -> Digest:
         data.y[order],
         np.ones(count) if data.sigma is None else abs(data.sigma[order]) ** -2,
     )
+    x = data.axes[0][order].astype(float) if is_line else np.zeros(1)
     # Only neighbours along one axis can share a bin.
-    widest, needed, tones = (
-        _waves(y, data.axes[0][order]) if is_line and np.ptp(data.axes[0]) > 0 else (1, 0, None)
-    )
+    widest, needed, tones = _waves(y, x) if x[-1] > x[0] else (1, 0, None)
     width = max(min(count // _PLAIN_BINS, widest), 1)
 
     fine = _edges_of_features(y, weights, width)
@@ -60,36 +60,48 @@ def digest(data: CurveData) -> Digest:
     return Digest(short, rows, tones)
 
 
+def _breaks(gaps: np.ndarray) -> np.ndarray:
+    return gaps > _A_BREAK * np.median(gaps[gaps > 0] if gaps.any() else 0)
+
+
 def outside_longest_session(data: CurveData, n: int) -> np.ndarray | None:
     """Which rows those are, if x has gaps far longer than that session, and it can be fitted."""
     if len(data.axes) != 1 or len(x := data.axes[0]) != len(data.y):
         return None
-    values = np.unique(x)
-    gaps = np.diff(values)
-    sessions = np.split(values, 1 + np.flatnonzero(gaps > _A_BREAK * np.median([*gaps, 0])))
+    values = np.unique(x).astype(float)
+    sessions = np.split(values, 1 + np.flatnonzero(_breaks(np.diff(values))))
     longest = max(sessions, key=len)
     if len(longest) < _ROWS_A_PARAMETER * n or not np.ptp(values) > _A_BREAK * np.ptp(longest):
         return None
     return (x < longest[0]) | (x > longest[-1])
 
 
-def _waves(y: np.ndarray, x: np.ndarray) -> tuple[int, float, np.ndarray]:
-    """The widest bin and the share of the bins that keep every wave, and the strongest tones."""
+def _spectrum(y: np.ndarray, gaps: np.ndarray, cell: float) -> tuple[np.ndarray, float]:
+    """The power by frequency, and the span of x that it is of."""
     # The transform needs even spacing, so each row goes to the nearest node of a grid.
-    gaps = np.diff(x)
-    is_break = gaps > _A_BREAK * np.median(gaps[gaps > 0])
-    usual, cell = gaps[~is_break].mean(), gaps[~is_break & (gaps > 0)].mean()
-    if gaps.sum() > _MOST_NODES * cell:  # a coarser grid would miss the fast waves
-        gaps = np.where(is_break, cell, gaps)
+    cell = max(cell, gaps.sum() / max(_MOST_NODES, len(y)))
     cell = min(cell, gaps.sum() / LONG)  # x may have only a few values
     nodes = np.rint(np.append(0, gaps).cumsum(dtype=float) / cell).astype(int)
     y = (y - y.mean()) * np.hanning(len(y))
     tapered = np.bincount(nodes, y.real) + (
         1j * np.bincount(nodes, y.imag) if y.dtype.kind == "c" else 0
     )
-    span = cell * len(tapered)
     power = abs(np.fft.rfft(tapered.real)) ** 2
     power += abs(np.fft.rfft(tapered.imag)) ** 2 if y.dtype.kind == "c" else 0
+    return power, cell * len(tapered)
+
+
+def _waves(y: np.ndarray, x: np.ndarray) -> tuple[int, float, np.ndarray]:
+    """The widest bin and the share of the bins that keep every wave, and the strongest tones."""
+    gaps = np.diff(x)
+    is_break = _breaks(gaps)
+    usual, cell = gaps[~is_break].mean(), gaps[~is_break & (gaps > 0)].mean()
+    power, span = _spectrum(y, gaps, cell)
+    # A grid that had to be coarser misses a fast wave in long sessions. Closing the breaks loses
+    # one that shows only from one short burst to the next.
+    if is_break.any() and gaps.sum() > _MOST_NODES * cell:
+        closed = _spectrum(y, np.where(is_break, cell, gaps), cell)
+        power, span = closed if _CLEARER * closed[0].max() > power.max() else (power, span)
     noise, highest = np.median(power) / np.log(2), 1
     # Breaks make the frequencies finer, but add no independent ones.
     finer = max(round(span / (usual * len(y))), 1)

@@ -162,7 +162,8 @@ def wild_points(data: CurveData, bounds: Bounds, count: int) -> np.ndarray:
     """Parameters of the sizes that the data suggest."""
     random, shape = np.random.default_rng(0), (count, len(bounds.lower))
     with np.errstate(all="ignore"):
-        sizes = [size for axis in data.axes for size in (np.median(axis), np.ptp(axis) / 5)]
+        axes = [axis.astype(float) for axis in data.axes]  # one may be of flags
+        sizes = [size for axis in axes for size in (np.median(axis), np.ptp(axis) / 5)]
         points = random.choice([1, *sizes, *np.reciprocal(sizes)], shape)
     points = np.nan_to_num(points * random.uniform(0.9, 1.1, shape), nan=1, posinf=1)
     return np.clip(points, bounds.lower, bounds.upper)
