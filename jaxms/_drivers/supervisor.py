@@ -17,6 +17,7 @@ from jaxms._results.types import Result
 
 # How many seconds a run should work before the host has a look: Ctrl-C then feels prompt.
 SLICE = 0.1
+_WHERE = "The result is this exception's attribute `result`: at a prompt, sys.last_value.result"
 
 
 @dataclass(frozen=True)
@@ -122,11 +123,10 @@ def _salvage(run: Run, checkpoint: Checkpoint | None, error: BaseException) -> N
 
 
 def attach_result(error: BaseException, result: Any, news: str) -> None:
+    """In place of any that an inner search has attached."""
     vars(error)["result"] = result
-    error.add_note(
-        f"jaxms: {news}. The result is this exception's attribute `result`: at a prompt, "
-        "sys.last_value.result"
-    )
+    error.__notes__ = [note for note in getattr(error, "__notes__", []) if _WHERE not in note]
+    error.add_note(f"jaxms: {news}. {_WHERE}")
 
 
 def _call_back(callback: Callable[..., Any], result: Result) -> bool:

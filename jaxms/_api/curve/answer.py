@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxms._api.confidence import threshold_rise
+from jaxms._api.curve.digest import outside_longest_session
 from jaxms._api.curve.local import LocalFit
 from jaxms._api.curve.model import misfits
 from jaxms._api.curve.search import Fitting
@@ -149,6 +150,12 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
         warn_of_fit(
             f"The search was cut short by {_LIMITS[result.status]}. popt is the best fit so far, "
             "and a better one may exist."
+        )
+    is_unsure = result.success and (result.confirmations or 0) < STRONG_EVIDENCE
+    if is_unsure and outside_longest_session(fitting.data, len(result.x)) is not None:
+        warn_of_fit(
+            "xdata has far gaps, and few searches agree on this fit. If the model is a wave, its "
+            "cycles in a gap may be miscounted, and pcov is then far too small."
         )
     if not np.isfinite(pcov).all():
         names = [] if result.stderr is None else undetermined(result)

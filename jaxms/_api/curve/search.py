@@ -16,7 +16,9 @@ from jaxms._api.curve.rows import flattened
 from jaxms._api.options import Options
 from jaxms._api.solve import Curve, solve
 from jaxms._base.identity import describe, describe_extras
+from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import refusal
+from jaxms._drivers.supervisor import attach_result
 from jaxms._methods.given import GivenStarts
 from jaxms._objective.blackbox import BlackBox, Halt
 from jaxms._objective.program import first_that_works
@@ -226,16 +228,31 @@ def _by_way_of_a_session(fitting: Fitting, residuals: Any, result: Result) -> Re
         return result
     if (outside := outside_longest_session(data, len(result.x))) is None:
         return result
-    session = replace(_after(fitting, result.nfev), data=data.without(outside))
-    rough = searched(session)[0]
-    if not rough.success:
-        return replace(result, nfev=result.nfev + rough.nfev)
-    spent = result.nfev + rough.nfev
-    starts = np.clip(_within_errors(rough), fitting.box.lower, fitting.box.upper)
-    other = _polished(_after(fitting, spent), residuals, [result.x, *starts])
-    is_better = other.success and other.fun < result.fun * (1 - 1e-9)
-    best = replace(other, nit=result.nit, confirmations=0) if is_better else result
-    return replace(best, nfev=spent + other.nfev)
+    try:
+        return _after_a_session(fitting, residuals, result, data.without(outside))
+    except BaseException as error:  # its result would be of that session alone
+        cut = replace(result, status=Status.INTERRUPTED, success=False)
+        attach_result(error, cut, f"the best value so far is {result.fun}")
+        raise
+
+
+def _after_a_session(
+    fitting: Fitting, residuals: Any, result: Result, session: CurveData
+) -> Result:
+    most = fitting.options.max_evals or np.inf
+    status, spent = Status.MAX_EVALS, result.nfev
+    if spent < most:
+        rough = searched(replace(_after(fitting, spent), data=session))[0]
+        status, spent = Status.MAX_EVALS if rough.success else rough.status, spent + rough.nfev
+        if rough.success and spent < most:
+            starts = np.clip(_within_errors(rough), fitting.box.lower, fitting.box.upper)
+            other = _polished(_after(fitting, spent), residuals, [result.x, *starts])
+            status, spent = other.status, spent + other.nfev
+            if other.fun < result.fun * (1 - 1e-9) and other.status != Status.INFEASIBLE:
+                result = replace(other, nit=result.nit, confirmations=0)
+    if status in (Status.MAX_EVALS, Status.MAX_TIME, Status.INTERRUPTED):
+        result = replace(result, status=status, success=False)
+    return replace(result, nfev=spent)
 
 
 def _within_errors(fit: Result) -> np.ndarray:
