@@ -23,6 +23,11 @@ RANDOM = np.random.default_rng(2)
 in_jax = functools.partial(peak, xp=jnp)
 
 
+@pytest.fixture(autouse=True)
+def same_numbers_in_any_order():
+    RANDOM.bit_generator.state = np.random.default_rng(2).bit_generator.state
+
+
 def scalars_only(x, *p):
     return peak(x, *map(float, p))
 
