@@ -73,7 +73,8 @@ class _State(NamedTuple):
     released_at: Array  # the value at which those were last set free again
     promise: Array  # the decrease that the model expects at the point being tried
     curvature: Array  # along that step
-    length: Array  # of that step, in resolutions; -1 if it only evaluates x again
+    length: Array  # of that step, in resolutions
+    releases: Array  # there is no step: x is evaluated again, with the stopped variables set free
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class LevenbergMarquardt(Solver):
     def _init(self, n: int, dtype: np.dtype) -> _State:
         vector, one, factor = np.zeros(n, dtype), np.ones((), dtype), np.eye(n, n + 1, dtype=dtype)
         vectors = dict.fromkeys(("x", "unit", "gradient", "strength", "narrowing"), vector)
-        flags = dict.fromkeys(("held", "stopped"), vector > 0)
+        flags = dict.fromkeys(("held", "stopped"), vector > 0) | {"releases": np.False_}
         return _State(**dict.fromkeys(_State._fields, one) | vectors | flags | {"factor": factor})
 
     def _unit_of(self, state: _State, of_the_pass: Array) -> Array:
@@ -118,8 +119,7 @@ class LevenbergMarquardt(Solver):
         fall = old.value - found.value
         # Once values are lost in rounding, a shrinking gradient still shows progress.
         flattened = (-fall <= rounding(old.value)) & (steepest < 0.5 * old.steepest)
-        is_release = old.length < 0
-        accepted = usable & (first | (fall > 0) | flattened | is_release)
+        accepted = usable & (first | (fall > 0) | flattened | old.releases)
         x = xp.where(accepted | first, trial.point, old.x)
         value = xp.where(accepted | first, found.value, old.value)
         first_value = xp.where(first, value, old.first_value)
@@ -131,7 +131,7 @@ class LevenbergMarquardt(Solver):
         damping = _next_damping(old, fall, accepted)
         # So much keeps a first step within its radius.
         damping = xp.where(first, 0.5 * xp.sqrt(squared_pull) / trial.radius, damping)
-        held = xp.where(accepted, gradient == 0, old.held) | (old.stopped & ~first & ~is_release)
+        held = xp.where(accepted, gradient == 0, old.held) | (old.stopped & ~first & ~old.releases)
         held &= frame.touches(x)
         added = xp.where(accepted, damping, damping - old.damping)
         if trial.linear is not None:
@@ -163,12 +163,12 @@ class LevenbergMarquardt(Solver):
         tolerance = tolerance if trial.tolerance is None else xp.maximum(trial.tolerance, tolerance)
         small = (length <= 0.01) | (xp.abs(promise) <= tolerance * value)
         is_faint = xp.abs(old.promise) <= xp.maximum(blur, by_precision(dtype, *_FAINT)) * value
-        stuck = ~accepted & ((old.length <= 1) | is_faint)
+        stuck = ~accepted & ((old.length <= 1) | is_faint | old.releases)
         # A variable that is held against its gradient may have only seemed to be in the way.
         released_at = xp.where(first, np.inf, old.released_at)
         releases = stuck & usable & (is_bent > 0) & (value < released_at)
         stuck, released_at = stuck & ~releases, xp.where(releases, value, released_at)
-        point, length = xp.where(releases, x, point), xp.where(releases, -1, length)
+        point = xp.where(releases, x, point)
         steepest = xp.where(accepted, steepest, old.steepest)
         # A step that is short only for its damping shows nothing.
         is_free = (damping * ss <= 0.5 * bend) & (is_bent == 0)
@@ -185,24 +185,24 @@ class LevenbergMarquardt(Solver):
         )
         ftol = ((_END_SCATTER * spread) ** 2 + blur) * value
         ftol += xp.where(status == SearchStatus.OUTCLASSED, outlook, 0)
-        curvature = xp.where(ss > 0, bend / ss, damping)
         state = _State(
-            x,
-            frame.unit,
-            value,
-            first_value,
-            gradient,
-            steepest,
-            strength,
-            narrowing,
-            factor,
-            damping,
-            held,
-            stopped,
-            released_at,
-            promise,
-            curvature,
-            length,
+            x=x,
+            unit=frame.unit,
+            value=value,
+            first_value=first_value,
+            gradient=gradient,
+            steepest=steepest,
+            strength=strength,
+            narrowing=narrowing,
+            factor=factor,
+            damping=damping,
+            held=held,
+            stopped=stopped,
+            released_at=released_at,
+            promise=promise,
+            curvature=xp.where(ss > 0, bend / ss, damping),
+            length=length,
+            releases=releases,
         )
         return state, StepInfo(point, status, accepted, x, value, ftol)
 

@@ -173,19 +173,18 @@ class _QuasiNewton(Solver):
         curvature = xp.where(first, 0, xp.where(learn, sy * unit / length**2, old.curvature))
         ftol = curvature * by_precision(x.dtype, *_END_SCATTER) ** 2
         ftol += xp.where(status == SearchStatus.OUTCLASSED, outlook, 0)
-        has_curvature = (has_curvature | learn) & (sound | ~accepted)
         state = _State(
-            x,
-            value,
-            first_value,
-            gradient,
-            size,
-            step,
-            radius,
-            unit,
-            has_curvature,
-            curvature,
-            memory,
+            x=x,
+            value=value,
+            first_value=first_value,
+            gradient=gradient,
+            size=size,
+            step=step,
+            radius=radius,
+            unit=unit,
+            has_curvature=(has_curvature | learn) & (sound | ~accepted),
+            curvature=curvature,
+            memory=memory,
         )
         return state, StepInfo(step_to(x, step, frame), status, accepted, x, value, ftol)
 
