@@ -141,7 +141,7 @@ class HostRun:
 
     def _update(self, round: RoundState) -> tuple[OuterState, RoundState]:
         updated = self.update(self.inputs.space.box, self.x0, self.run.outer, round)
-        return to_numpy(updated) if self.setup.pool.eager else updated
+        return to_numpy(updated) if self.setup.pool.is_on_host else updated
 
     def _settled(self) -> OuterState:
         """The state with the round under way counted in. The run itself is left as it is."""

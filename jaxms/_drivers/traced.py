@@ -1,5 +1,6 @@
 """The driver under `jit`, `vmap` and `grad`: the whole run as one compiled loop."""
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,11 +15,13 @@ from jaxms._base.checks import fits_in_memory
 from jaxms._base.mesh import collect, deal, device_count, on_each_device
 from jaxms._base.status import Status
 from jaxms._drivers.batch import Starts, run_batch
+from jaxms._engine.pool import Lanes
 from jaxms._engine.record import Record
 from jaxms._engine.run_plan import run_plan
 from jaxms._engine.sizing import Footprint
-from jaxms._engine.state import RoundInfo, RunState, Setup, init_run
+from jaxms._engine.state import OuterState, RoundInfo, RoundState, Setup, init_run
 from jaxms._engine.update import traced_update
+from jaxms._methods.protocol import Plan
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.implicit import with_derivatives
 from jaxms._objective.program import Program
@@ -26,6 +29,9 @@ from jaxms._results.build import flat_result, in_users_terms
 from jaxms._results.covariance import Statistics, as_fit
 from jaxms._results.types import Result
 from jaxms._space.layout import Layout
+
+_Paused = tuple[RoundState, Lanes, RoundInfo]
+_Between = tuple[OuterState, RoundState, Array]  # and whether to go on
 
 
 class Shapes(NamedTuple):
@@ -150,24 +156,24 @@ def _run(program: Program, setup: Setup, inputs: Inputs, starts: Starts) -> tupl
     method_state, x0, stop_at, valid = starts
     no_limit = jnp.array(jnp.iinfo(stop_at.max_evals.dtype).max, stop_at.max_evals.dtype)
 
-    def go_on(carry: tuple[RunState, RoundInfo]) -> tuple[RunState, RoundInfo]:
-        (outer, round, lanes), _ = carry
-        round, lanes, info = run_plan(
-            program, setup.pool, inputs, outer.plan, round, lanes, stop_at, no_limit
-        )
-        return RunState(outer, round, lanes), info
+    def go_on(plan: Plan, carry: _Paused) -> _Paused:
+        return run_plan(program, setup.pool, inputs, plan, *carry[:2], stop_at, no_limit)
 
-    def one_round(carry: tuple[RunState, Array]) -> tuple[RunState, Array]:
-        paused = carry[0], RoundInfo.empty((), no_limit.dtype)
-        if setup.pool.mesh is None:
-            run, info = go_on(paused)
+    def one_round(carry: _Between) -> _Between:
+        outer, round, _ = carry
+        paused = round, start.lanes, RoundInfo.empty((), no_limit.dtype)
+        resume = functools.partial(go_on, outer.plan)
+        if setup.pool.count == 1:
+            round, _, info = resume(paused)
         else:  # devices pause to share out what is left of max_evals
-            run, info = lax.while_loop(lambda c: c[1].complete + c[1].halted == 0, go_on, paused)
-        outer, round = traced_update(setup, inputs.space.box, x0, run.outer, run.round)
+            round, _, info = lax.while_loop(
+                lambda c: c[2].complete + c[2].halted == 0, resume, paused
+            )
+        outer, round = traced_update(setup, inputs.space.box, x0, outer, round)
         goes_on = (info.complete > 0) & (outer.status == Status.RUNNING)
-        return cast_like((RunState(outer, round, run.lanes), goes_on), carry)
+        return cast_like((outer, round, goes_on), carry)
 
     start = jax.tree.map(jnp.asarray, init_run(setup, method_state))
-    run, _ = lax.while_loop(lambda carry: carry[1], one_round, (start, valid))
-    status = jnp.where(run.outer.status == Status.RUNNING, Status.MAX_EVALS, run.outer.status)
-    return run.outer.record, jnp.where(valid, status, Status.INVALID_INPUT)
+    outer, *_ = lax.while_loop(lambda carry: carry[2], one_round, (*start[:2], valid))
+    status = jnp.where(outer.status == Status.RUNNING, Status.MAX_EVALS, outer.status)
+    return outer.record, jnp.where(valid, status, Status.INVALID_INPUT)

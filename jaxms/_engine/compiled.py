@@ -27,7 +27,6 @@ from jaxms._engine.pool import Queue, advance, init_pool
 from jaxms._engine.run_plan import deal_jobs, probe_batch, run_plan
 from jaxms._engine.sizing import MOST_BYTES, MOST_EAGER_LANES, Footprint, fitting
 from jaxms._engine.state import PoolConfig
-from jaxms._engine.threaded import run_plan_in_threads
 from jaxms._methods.protocol import Traits
 from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._objective.outputs import OutputLayout
@@ -76,9 +75,7 @@ class CompiledBackend(Backend):
         return cores_per_device() if is_free else 1
 
     def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
-        if pool.threads:
-            return functools.partial(run_plan_in_threads, self.program, pool)
-        if pool.eager:
+        if pool.is_on_host:
             return functools.partial(run_plan, self.program, pool)
         return self.program.compiled(run_plan, pool)
 

@@ -1,11 +1,22 @@
 """The first half of a round: carry out the plan. Only this half depends on the objective."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxms._base.arrays import Array, namespace, nearest, own_numerics, put, take, while_loop
+from jaxms._base.arrays import (
+    Array,
+    concatenate,
+    namespace,
+    nearest,
+    own_numerics,
+    put,
+    take,
+    while_loop,
+)
+from jaxms._base.cores import cores_per_device, side_by_side
 from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate, split
 from jaxms._engine.pool import Budget, Lanes, Queue, advance, step_costs
 from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt, shares
@@ -60,6 +71,18 @@ def deal_jobs(jobs: Jobs, devices: int) -> Jobs:
     return dealt._replace(count=shares(jobs.count, devices))
 
 
+def _probe_batches(
+    program: Program, pool: PoolConfig, inputs: Inputs, points: Array, linear: Array
+) -> tuple[Ratings, Readings | None]:
+    """Threads take a batch each."""
+    rate = functools.partial(program.called(probe_batch, pool), inputs)
+    if not pool.threads:
+        return rate(points, linear)
+    batches = np.split(points, len(points) // pool.probe_lanes)
+    tasks = [functools.partial(rate, batch, linear) for batch in batches]
+    return functools.reduce(concatenate, side_by_side(tasks, cores_per_device()))
+
+
 def _probe(
     program: Program,
     pool: PoolConfig,
@@ -70,7 +93,7 @@ def _probe(
     steps: Array,
 ) -> tuple[RoundState, Array]:
     xp = namespace(round.n_probed)
-    width = pool.probe_lanes * device_count(pool.mesh)
+    width = pool.probe_lanes * pool.count
     last = xp.minimum(plan.n_probes, stop_at.max_evals - round.calls() + round.n_probed)
 
     def goes_on(carry: tuple[Any, Array, Array]) -> Array:
@@ -81,12 +104,15 @@ def _probe(
     def batch(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         known, done, used = carry
         index = done + xp.arange(width, dtype=done.dtype)
-        if xp is np and plan.linear is not None:
+        found: tuple[Ratings, Readings | None]
+        if pool.eager and plan.linear is not None:
             points = plan.probes[index := index[index < last]]
             found = program.linearized(inputs, points).read(points, plan.linear)
         else:
+            if pool.threads:  # no batch is all padding
+                index = index[: last - done + (done - last) % pool.probe_lanes]
             points = plan.probes[xp.minimum(index, last - 1)]
-            found = program.called(probe_batch, pool)(inputs, points, plan.linear)
+            found = _probe_batches(program, pool, inputs, points, plan.linear)
         index = xp.where(index < last, index, len(plan.probes))
         known = jax.tree.map(lambda rows, new: put(rows, index, new), known, found)
         return known, xp.minimum(done + width, last).astype(done.dtype), used + 1
@@ -96,11 +122,11 @@ def _probe(
     return round._replace(probed=probed, readings=readings, n_probed=done), used
 
 
-def budgets(
+def _budgets(
     pool: PoolConfig, jobs: Jobs, round: RoundState, stop_at: StopAt, steps: Array
 ) -> Budget:
     xp, left = namespace(round), stop_at.max_evals - round.calls()
-    if pool.mesh is None and not pool.threads:
+    if pool.count == 1:
         return Budget(steps[None], left[None], stop_at.target[None])
     # Pools do not talk while they work. So they take only as many steps as are sure to be paid
     # for, and leave the target to the end of the round: where a run stops is then repeatable.
@@ -110,6 +136,18 @@ def budgets(
     calls = xp.minimum(left - (xp.cumsum(busy) - busy), steps * busy)
     never = xp.full(len(busy), -np.inf, jobs.radius.dtype)
     return Budget(xp.full_like(busy, steps), calls, never)
+
+
+def _advance_pools(
+    program: Program, pool: PoolConfig, inputs: Inputs, own: tuple[Jobs, Lanes, Queue, Budget]
+) -> tuple[Lanes, Queue]:
+    """Each on its device, or in threads: XLA would run a compiled loop on one core."""
+    search = own_numerics(functools.partial(advance, program, pool.solver, pool.on_cpu))
+    if not pool.threads:
+        return on_each_device(pool.mesh, lambda own, inputs: search(inputs, *own), own, inputs)
+    search = search if pool.eager else program.compiled(advance, pool.solver, pool.on_cpu)
+    tasks = [functools.partial(search, inputs, *take(own, i)) for i in range(pool.threads)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *side_by_side(tasks, cores_per_device()))
 
 
 @own_numerics
@@ -130,16 +168,12 @@ def run_plan(
         round, used = _probe(program, pool, inputs, plan, round, stop_at, steps)
     reached = xp.min(round.probed.score, initial=round.best_before) <= stop_at.target
     steps = xp.where((round.n_probed >= plan.n_probes) & ~reached, steps - used, 0)
-    jobs = deal_jobs(screened_jobs(plan, round.probed, round.readings), device_count(mesh))
-
-    def search(own: tuple[Any, ...], inputs: Inputs) -> tuple[Lanes, Queue]:
-        return advance(program, pool.solver, pool.on_cpu, inputs, *own)
-
-    own = jobs, lanes, round.queue, budgets(pool, jobs, round, stop_at, steps)
-    lanes, queue = on_each_device(mesh, search, own, inputs)
+    jobs = deal_jobs(screened_jobs(plan, round.probed, round.readings), pool.count)
+    own = jobs, lanes, round.queue, _budgets(pool, jobs, round, stop_at, steps)
+    lanes, queue = _advance_pools(program, pool, inputs, own)
     used += (queue.steps - round.queue.steps).max()
     round = round._replace(queue=queue)
-    if mesh is None:
+    if pool.count == 1:
         reached |= lanes.best.score.min() <= stop_at.target
     cost = xp.where(round.n_probed < plan.n_probes, 1, step_costs(pool.solver, plan.linear))
     info = RoundInfo.of(

@@ -38,6 +38,11 @@ class PoolConfig:
     eager: bool = False  # the engine runs in NumPy, and only what calls the objective is compiled
 
     @property
+    def is_on_host(self) -> bool:
+        """Python carries out the plan, so the run's state is in NumPy."""
+        return self.eager or self.threads > 0
+
+    @property
     def count(self) -> int:
         """How many pools there are."""
         return self.threads or device_count(self.mesh)
