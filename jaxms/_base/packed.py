@@ -5,13 +5,16 @@ where each field alone would take its own.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from itertools import compress
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace, put
+
+T = TypeVar("T")
 
 
 class _Field:
@@ -105,35 +108,29 @@ class Packed:
         return len(self.data)
 
 
-@dataclass(frozen=True)
-class Stacking:
-    """A whole tree in few arrays: leaves of one shape and dtype share one; flags join floats."""
-
+def stacking(tree: T, lanes: int) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
+    """How to pack such a tree, and to unpack it: its numbers, and those for each lane, become the
+    rows of one array. That holds integers, so that every bit is kept."""
     structure: Any
-    dtypes: tuple[np.dtype, ...]
-    groups: tuple[tuple[np.dtype, tuple[int, ...]], ...]
+    leaves, structure = jax.tree.flatten(tree)
+    size = next(leaf.dtype.itemsize for leaf in leaves if leaf.dtype.kind == "f")
+    word, real = np.dtype(f"i{size}"), np.dtype(f"f{size}")
+    fits = [a.ndim < 3 and a.shape[-1:] in ((), (lanes,)) and a.itemsize <= size for a in leaves]
+    heights = [len(a) if a.ndim == 2 else 1 for a in compress(leaves, fits)]
 
-    @classmethod
-    def of(cls, tree: Any) -> "Stacking":
-        leaves, structure = jax.tree.flatten(tree)
-        floats = next(leaf.dtype for leaf in leaves if leaf.dtype.kind == "f")
-        groups: dict[Any, list[int]] = {}
-        for i, leaf in enumerate(leaves):
-            groups.setdefault(
-                (floats if leaf.dtype == bool else leaf.dtype, leaf.shape), []
-            ).append(i)
-        dtypes = tuple(leaf.dtype for leaf in leaves)
-        return cls(
-            structure, dtypes, tuple((kind[0], tuple(group)) for kind, group in groups.items())
-        )
+    def pack(tree: T) -> Any:
+        new = jax.tree.leaves(tree)
+        rows = [a.view(word) if a.dtype == real else a.astype(word) for a in compress(new, fits)]
+        rows = [jnp.broadcast_to(a, (n, lanes)) for a, n in zip(rows, heights, strict=True)]
+        return jnp.concatenate(rows), [a for a, fit in zip(new, fits, strict=True) if not fit]
 
-    def pack(self, tree: Any) -> list[Array]:
-        xp, leaves = namespace(tree), jax.tree.leaves(tree)
-        return [xp.array([leaves[i] for i in group], dtype) for dtype, group in self.groups]
+    def like(rows: Array, leaf: Array) -> Array:
+        rows = rows[(0,) * (2 - leaf.ndim)]
+        return rows.view(real) if leaf.dtype == real else rows.astype(leaf.dtype)
 
-    def unpack(self, stacks: list[Array]) -> Any:
-        pairs = zip(stacks, self.groups, strict=True)
-        rows = {i: stack[row] for stack, (_, group) in pairs for row, i in enumerate(group)}
-        return self.structure.unflatten(
-            rows[i].astype(dtype) for i, dtype in enumerate(self.dtypes)
-        )
+    def unpack(packed: Any) -> T:
+        rows, rest = iter(jnp.split(packed[0], np.cumsum(heights)[:-1])), iter(packed[1])
+        pairs = zip(leaves, fits, strict=True)
+        return structure.unflatten(like(next(rows), a) if fit else next(rest) for a, fit in pairs)
+
+    return pack, unpack

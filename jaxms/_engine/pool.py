@@ -24,7 +24,7 @@ from jaxms._base.arrays import (
     while_loop,
 )
 from jaxms._base.kernels import materialize, running_total
-from jaxms._base.packed import Stacking
+from jaxms._base.packed import stacking
 from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation, Inputs, compress, in_lanes
 from jaxms._objective.program import Program
@@ -35,6 +35,7 @@ from jaxms.local._protocol import Solver, StepInfo, StepInput, rounding, value_t
 from jaxms.local._searches import Homes, Jobs, Solutions
 
 T = TypeVar("T")
+C = TypeVar("C", bound=tuple["Lanes", "Queue", Array])
 
 # A GPU waits for the host at each test of a `while`, and not in a loop of fixed length. A search
 # takes some tens of steps, so this many between tests waste few.
@@ -306,14 +307,13 @@ def step(
 
 
 def repeat(
-    goes_on: Callable[[T], Array], step: Callable[[T], T], carry: T, on_cpu: bool, xp: Any
-) -> T:
+    goes_on: Callable[[C], Array], step: Callable[[C], C], carry: C, on_cpu: bool, xp: Any
+) -> C:
     """A `while` loop. On a GPU it may take a few more steps, which must then change nothing."""
     if on_cpu or xp is np:
         return while_loop(goes_on, step, carry, xp)
     # It also copies each array of the carry that a step reads and replaces, with a kernel each.
-    stacking = Stacking.of(carry)
-    pack, unpack = stacking.pack, stacking.unpack
+    pack, unpack = stacking(jax.tree.map(jnp.asarray, carry), len(carry[1].job))
     stretch = functools.partial(lax.fori_loop, 0, _STEPS_A_WAIT, lambda _, c: pack(step(unpack(c))))
     return unpack(lax.while_loop(lambda c: goes_on(unpack(c)), stretch, pack(carry)))
 
