@@ -4,6 +4,7 @@ The profile is the lowest value with that parameter held. The root of its rise i
 the distance, so each crossing is found by secants on that root, with all of them as one batch.
 """
 
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,15 @@ class Crossings(NamedTuple):
     lowest: float  # the lowest value that any search found
 
 
+class _Point(NamedTuple):
+    distance: float
+    root: float  # of the rise, which is 1 at the threshold
+
+
+# It yields starts, and is sent each search's end and root. It returns the crossing's distance.
+_Walk = Generator[np.ndarray, tuple[np.ndarray, float], float | None]
+
+
 def find_crossings(
     backend: Backend, best: np.ndarray, value: float, rise: float, guesses: np.ndarray
 ) -> Crossings:
@@ -49,59 +59,59 @@ def find_crossings(
     is_walled = wall <= np.where(np.isfinite([space.lower, space.upper]).ravel(), farthest, -1)
     room = np.minimum(wall, farthest)
 
-    # Each crossing lies between a point inside and one outside, given as distance and root.
-    inside, outside = np.zeros((2, 2 * n)), np.stack([np.full(2 * n, np.inf)] * 2)
-    anchor, trial = np.tile(best.astype(float), (2 * n, 1)), np.tile(np.diag(guesses), 2)
-    course = sign[:, None] * np.tile(guesses, (2, 1)) / np.where(trial > 0, trial, 1)[:, None]
-    found, is_closed, is_done, lowest = room.copy(), np.zeros(2 * n, bool), room == 0, value
-    is_retried = np.zeros(2 * n, bool)
-    for number in range(_MOST_ROUNDS):
-        if is_done.all():
-            break
-        trial = np.where(is_done, inside[0], np.minimum(trial, room))
-        starts = anchor + course * (trial - inside[0])[:, None]
-        starts = np.where(held, best + (sign * trial)[:, None], starts)
-        ends = backend.search_held(box.clip(box.wrap(starts.astype(dtype))), held)
-        root, lowest = (
-            np.sqrt(np.maximum(ends.score - value, 0) / rise),
-            min(lowest, ends.score.min()),
-        )
-
-        is_in, is_out = ~is_done & (root < 1), ~is_done & (root >= 1)
-        reached = np.where(held, starts, ends.x)
-        moved = (reached - anchor) / np.where(trial > inside[0], trial - inside[0], 1)[:, None]
-        # A guess that led outside may have left the valley, so the next start trusts it less.
-        course = np.where(
-            is_in[:, None], moved, np.where(is_out[:, None] & (number > 1), 0, course)
-        )
-        anchor = np.where(is_in[:, None], reached, anchor)
-        inside, outside = (
-            np.where(is_in, [trial, root], inside),
-            np.where(is_out, [trial, root], outside),
-        )
-
-        gap, is_bracketed = outside[0] - inside[0], np.isfinite(outside[0])
-        meets = (np.abs(root - 1) <= by_precision(dtype, *_TOLERANCE)) | (
-            gap <= _NARROWEST * inside[0]
-        )
-        # A jump may be a search that failed from afar, so that point gets one try from close by.
-        doubts = meets & ~is_done & ~is_retried & (np.abs(root - 1) > _JUMP)
-        meets, is_retried = meets & ~doubts, is_retried | doubts
-        retrial, outside = outside[0], np.where(doubts, np.inf, outside)
-        is_bracketed &= ~doubts
-        found = np.where(meets & ~is_done, trial, found)
-        is_closed |= meets & ~is_done
-        is_done |= meets | (is_in & (trial >= room))
-        # Secants can creep up from one side, so every third step halves the bracket.
-        share = (1 - inside[1]) / (outside[1] - inside[1])
-        share = np.where((share > 0) & (number % 3 != 2 or number < 5), share, 0.5)
-        growth = np.where(inside[1] < 1e-2, _GROWTH_IF_FLAT, np.minimum(1 / inside[1], _GROWTH))
-        growth = np.maximum(growth, 1.5 if number > 3 else 1)
-        trial = np.where(is_bracketed, inside[0] + share * gap, growth * inside[0])
-        trial = np.where(doubts, retrial, trial)
-    is_bracketed = ~is_done & np.isfinite(outside[0])
-    found, is_closed = np.where(is_bracketed, outside[0], found), is_closed | is_bracketed
-    places = np.tile(best, 2) + sign * found
+    walks = {k: _walk(best, k % n, sign[k], guesses[k % n], r) for k, r in enumerate(room) if r > 0}
+    starts, distances, lowest = np.tile(best, (2 * n, 1)), np.full(2 * n, np.nan), value
+    for k, walk in walks.items():
+        starts[k] = next(walk)
+    while walks:
+        ends = backend.search_held(box.clip(box.wrap(starts)), held)
+        roots = np.sqrt(np.maximum(ends.score - value, 0) / rise)
+        lowest = min(lowest, ends.score.min())
+        for k in list(walks):
+            try:
+                starts[k] = walks[k].send((ends.x[k], roots[k]))
+            except StopIteration as end:
+                starts[k], distances[k] = best, end.value  # the batch keeps its shape
+                del walks[k]
+    is_closed = np.isfinite(distances)
+    places = np.tile(best, 2) + sign * np.where(is_closed, distances, room)
     places = np.where(~is_closed & is_walled, np.concatenate([box.lower, box.upper]), places)
     parts = places.astype(dtype), is_closed, ~is_closed & ~is_walled
     return Crossings._make([*(part.reshape(2, n) for part in parts), float(lowest)])
+
+
+def _walk(best: np.ndarray, i: int, sign: float, guess: np.ndarray, room: float) -> _Walk:
+    """Along one profile in one direction. The crossing lies between `inside` and `outside`."""
+    inside, outside, is_retried = _Point(0, 0), None, False
+    anchor, trial, course = best.astype(float), guess[i], sign * guess / (guess[i] or 1)
+    for number in range(_MOST_ROUNDS):
+        trial, is_held = min(trial, room), np.arange(len(best)) == i
+        start = np.where(is_held, best + sign * trial, anchor + course * (trial - inside.distance))
+        end, root = yield start
+        if root < 1:
+            reached = np.where(is_held, start, end)
+            course = (reached - anchor) / (trial - inside.distance or 1)
+            anchor, inside = reached, _Point(trial, root)
+        else:  # the guess may have left the valley, so the next start trusts it less
+            course, outside = course * (number <= 1), _Point(trial, root)
+        is_narrow = outside and outside.distance <= (1 + _NARROWEST) * inside.distance
+        # A jump may be a search that failed from afar, so that point gets one try from close by.
+        if outside and is_narrow and abs(root - 1) > _JUMP and not is_retried:
+            trial, outside, is_retried = outside.distance, None, True
+        elif is_narrow or abs(root - 1) <= by_precision(best.dtype, *_TOLERANCE):
+            return trial
+        elif inside.distance >= room:
+            return None
+        else:
+            trial = _next_trial(inside, outside, number)
+    return outside.distance if outside else None
+
+
+def _next_trial(inside: _Point, outside: _Point | None, number: int) -> float:
+    if outside is None:
+        growth = _GROWTH_IF_FLAT if inside.root < 1e-2 else min(1 / inside.root, _GROWTH)
+        return inside.distance * max(growth, 1.5 if number > 3 else 1)
+    share = (1 - inside.root) / (outside.root - inside.root)
+    # Secants can creep up from one side, so every third step halves the bracket.
+    share = share if share > 0 and (number % 3 != 2 or number < 5) else 0.5
+    return inside.distance + share * (outside.distance - inside.distance)
