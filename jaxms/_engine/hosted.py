@@ -68,23 +68,12 @@ class HostBackend(Backend):
         objective, (plan, round, lanes) = self.objective, to_numpy((plan, round, lanes))
         objective.calls = before = int(round.calls())
         budget = 0 if round.lowest_score() <= stop_at.target else int(stop_at.max_evals) - before
-        done, taken = int(round.n_probed), 1
-        if budget > 0 and done < plan.n_probes:
+        taken = 1
+        if budget > 0 and round.n_probed < plan.n_probes:
             round = self._probe(pool, inputs, plan, round, budget)
         elif budget > 0:
-            jobs = screened_jobs(plan, round.probed, round.readings)
-            (lanes, queue), plain, taken = take((lanes, round.queue), 0), 0, 0
-            while taken < steps and queue.job.min() < jobs.count:
-                spent, taken = objective.calls, taken + 1
-                lanes, queue, cost = self._step(jobs, lanes, queue, budget + before - spent)
-                plain += cost.sum() - np.count_nonzero(cost > 1 if objective.differenced else cost)
-                if objective.calls == spent or lanes.best.score.min() <= stop_at.target:
-                    break
-            lanes, queue = take((lanes, queue), None)
-            round = round._replace(queue=queue, plain_calls=_plus(round.plain_calls, plain))
-            if taken and objective.calls == 0:  # too few for a gradient, but enough for an answer
-                objective.probe(inputs, jobs.starts[:1])
-            round = self.settled(round)
+            round, lanes, taken = self._search(plan, round, lanes, stop_at, steps)
+        round = self.settled(round)
         info = RoundInfo.of(
             np.int64,
             complete=round.is_complete(plan),
@@ -93,6 +82,23 @@ class HostBackend(Backend):
             calls=objective.calls,
         )
         return round, lanes, info
+
+    def _search(
+        self, plan: Plan, round: RoundState, lanes: Lanes, stop_at: StopAt, steps: Array
+    ) -> tuple[RoundState, Lanes, int]:
+        objective, jobs = self.objective, screened_jobs(plan, round.probed, round.readings)
+        (lanes, queue), plain, taken = take((lanes, round.queue), 0), 0, 0
+        while taken < steps and queue.job.min() < jobs.count:
+            spent, taken = objective.calls, taken + 1
+            lanes, queue, cost = self._step(jobs, lanes, queue, int(stop_at.max_evals) - spent)
+            plain += cost.sum() - np.count_nonzero(cost > 1 if objective.differenced else cost)
+            if objective.calls == spent or lanes.best.score.min() <= stop_at.target:
+                break
+        if taken and objective.calls == 0:  # too few for a gradient, but enough for an answer
+            objective.probe(self.inputs, jobs.starts[:1])
+        lanes, queue = take((lanes, queue), None)
+        plain = _plus(round.plain_calls, plain)
+        return round._replace(queue=queue, plain_calls=plain), lanes, taken
 
     def _probe(
         self, pool: PoolConfig, inputs: Inputs, plan: Plan, round: RoundState, budget: int
@@ -112,7 +118,7 @@ class HostBackend(Backend):
             lambda rows, new: put(rows, index, new), (round.probed, round.readings), found
         )
         n_probed = np.int32(done + len(index))
-        return self.settled(round._replace(probed=probed, readings=readings, n_probed=n_probed))
+        return round._replace(probed=probed, readings=readings, n_probed=n_probed)
 
     def _points_at_once(self, cost: int) -> int:
         """Of so many calls each. Until the first call shows how long the output is, a few."""
@@ -159,6 +165,8 @@ class HostBackend(Backend):
         return *tell(solver, *given, can_wait=len(moving) < busy.sum()), cost
 
     def settled(self, round: RoundState) -> RoundState:
+        """The objective counts every call, and the round only its probes and steps. The others,
+        for projections, for noise or in a step that was cut short, are booked here."""
         round, best = to_numpy(round), self.objective.best
         extra = max(self.objective.calls - int(round.calls()), 0)
         queue = round.queue._replace(calls=_plus(round.queue.calls, extra))
