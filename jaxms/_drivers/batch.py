@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxms._base.arrays import Array, cast_like
+from jaxms._base.arrays import Array, cast_like, put
 from jaxms._base.kernels import running_total
 from jaxms._base.status import Status
 from jaxms._engine.pool import step_costs
@@ -17,7 +17,6 @@ from jaxms._engine.state import OuterState, Setup, StopAt, init_run
 from jaxms._engine.update import Done, close_round
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.program import Program
-from jaxms.local._searches import Solutions
 
 
 class Starts(NamedTuple):
@@ -28,13 +27,17 @@ class Starts(NamedTuple):
     stop_at: StopAt
     valid: Array
 
+    def final_status(self, status: Array) -> Array:
+        """Of a run whose loop has ended with this one."""
+        status = jnp.where(status == Status.RUNNING, Status.MAX_EVALS, status)
+        return jnp.where(self.valid, status, Status.INVALID_INPUT)
+
 
 class _Batch(NamedTuple):
     member: Array  # (slots,) past the last one for an empty slot
     outer: OuterState  # (slots,)
     round: SharedRound
-    records: Record  # (members,) of those that have ended
-    statuses: Array  # (members,)
+    ended: tuple[Record, Array]  # (members,) the record and status of those that have
 
 
 def run_batch(
@@ -62,74 +65,50 @@ def run_batch(
         outer = jax.tree.map(lambda leaf: _copies(leaf, slots), blank)
         return outer._replace(method=starts_of(member).method_state)
 
+    def close(inputs: Inputs, x0: Array, outer: OuterState, done: Done) -> OuterState:
+        return close_round(setup, inputs.space.box, x0, outer, done)
+
     def cycle(batch: _Batch) -> _Batch:
-        outer, starts, members = (
-            batch.outer,
-            starts_of(batch.member),
-            Members(given[0], axes[0], batch.member),
-        )
-        is_running = (batch.member < count) & starts.valid
-        has_room = is_running & (outer.record.best.score > starts.stop_at.target)
-        calls = jnp.where(has_room, starts.stop_at.max_evals - outer.record.counts.calls, 0)
-        left = StopAt(calls, starts.stop_at.target)
-        round = run_probes(
-            program, setup, members, outer.plan, batch.round, batch.round.calls_left(left)
-        )
-        round = run_searches(program, setup, members, outer.plan, round, left, is_limited)
+        """Carry out the plans, close the rounds that are over, and replace the runs that are."""
+        members, starts = Members(given[0], axes[0], batch.member), starts_of(batch.member)
+        outer, plans, is_taken = batch.outer, batch.outer.plan, batch.member < count
+        is_running = is_taken & starts.valid
+        left = _left_for_the_round(outer.record, starts.stop_at, is_running)
+        round = run_probes(program, setup, members, plans, batch.round, left)
+        round = run_searches(program, setup, members, plans, round, left, is_limited)
 
-        complete = round.is_complete(outer.plan) & is_running
-        closes = complete | (
-            round.calls_left(left) < step_costs(setup.pool.solver, outer.plan.linear)
-        )
-        # Idle lanes are no run's own, so those that close a round share them.
-        sharers = jnp.maximum((closes & is_running).sum(), 1)
-        idle = jnp.where(closes & is_running, round.idle // sharers, 0)
-        off_path = Solutions.empty((slots,), setup.dtype, setup.n)
-        searching = round.calls() - round.n_probed
-        done = Done(
-            round.probed,
-            round.readings,
-            round.ends,
-            off_path,
-            round.calls(),
-            searching,
-            idle,
-            complete,
-        )
-        closed = jax.vmap(
-            lambda inputs, *own: close_round(setup, inputs.space.box, *own), (axes[0], 0, 0, 0)
-        )(members.inputs_in(every_slot), starts.x0, outer, done)
+        complete = round.is_complete(plans) & is_running
+        closes = complete | (round.calls_left(left) < step_costs(setup.pool.solver, plans.linear))
+        done = round.done(setup, complete, closes & is_running)
+        inputs = members.inputs_in(every_slot)
+        closed = jax.vmap(close, (axes[0], 0, 0, 0))(inputs, starts.x0, outer, done)
+        round = _emptied(round, closes, empty_round)._replace(idle=round.idle - done.idle.sum())
 
-        ends = closes & (~complete | (closed.status != Status.RUNNING)) & (batch.member < count)
-        status = jnp.where(closed.status == Status.RUNNING, Status.MAX_EVALS, closed.status)
-        status = jnp.where(starts.valid, status, Status.INVALID_INPUT)
-        records, statuses = jax.tree.map(
-            lambda kept, new: kept.at[jnp.where(ends, batch.member, count)].set(new, mode="drop"),
-            (batch.records, batch.statuses),
-            (closed.record, status.astype(np.int32)),
-        )
+        ends = closes & (~complete | (closed.status != Status.RUNNING)) & is_taken
+        rows = jnp.where(ends, batch.member, count)
+        ended = closed.record, starts.final_status(closed.status).astype(np.int32)
+        ended = jax.tree.map(lambda kept, new: put(kept, rows, new), batch.ended, ended)
         member = jnp.where(ends, batch.member.max() + running_total(ends), batch.member)
         outer = _by_slot(ends, begun(member), _by_slot(closes, closed, outer))
-        own, empty = ((r.probed, r.readings, r.n_probed, r.ends) for r in (round, empty_round))
-        probed, readings, n_probed, found = _by_slot(closes, empty, own)
-        holds = jnp.where(closes[round.holds // len(round.ends[0])], -1, round.holds)
-        round = round._replace(
-            probed=probed,
-            readings=readings,
-            n_probed=n_probed,
-            ends=found,
-            holds=holds,
-            idle=round.idle - idle.sum(),
-        )
-        return cast_like(_Batch(member, outer, round, records, statuses), batch)
+        return cast_like(_Batch(member, outer, round, ended), batch)
 
-    member, records = (
-        every_slot.astype(np.int32),
-        jax.tree.map(lambda a: _copies(a, count), blank.record),
-    )
-    first = _Batch(member, begun(member), empty_round, records, jnp.zeros(count, np.int32))
-    last = lax.while_loop(lambda b: b.member.min() < count, cycle, jax.tree.map(_as_array, first))
-    return last.records, last.statuses
+    member = every_slot.astype(np.int32)
+    ended = jax.tree.map(lambda leaf: _copies(leaf, count), (blank.record, np.int32(0)))
+    first = jax.tree.map(_as_array, _Batch(member, begun(member), empty_round, ended))
+    return lax.while_loop(lambda batch: batch.member.min() < count, cycle, first).ended
+
+
+def _left_for_the_round(record: Record, stop_at: StopAt, is_running: Array) -> StopAt:
+    has_room = is_running & (record.best.score > stop_at.target)
+    return StopAt(jnp.where(has_room, stop_at.max_evals - record.counts.calls, 0), stop_at.target)
+
+
+def _emptied(round: SharedRound, closes: Array, empty: SharedRound) -> SharedRound:
+    """With these slots ready for their next plans, and their lanes free."""
+    names = "probed", "readings", "n_probed", "ends"
+    own = {name: _by_slot(closes, getattr(empty, name), getattr(round, name)) for name in names}
+    holds = jnp.where(closes[round.holds // len(round.ends[0])], -1, round.holds)
+    return round._replace(**own, holds=holds)
 
 
 def _as_array(leaf: Array) -> Array:

@@ -92,10 +92,8 @@ def _run_members(
     @run.def_vmap
     def _(outer_count: int, is_batched: Any, given: Any) -> tuple[Any, Any]:
         """A batch of batches is one batch."""
-        sizes, pairs = (
-            (outer_count, count),
-            list(zip(jax.tree.leaves(is_batched), flags, strict=True)),
-        )
+        sizes = outer_count, count
+        pairs = list(zip(jax.tree.leaves(is_batched), flags, strict=True))
 
         def merged(leaf: Array, has: tuple[bool, bool]) -> Array:
             own = leaf.shape[sum(has) :]
@@ -115,20 +113,12 @@ def _spread(
     program: Program, shapes: Shapes, count: int, flags: tuple[bool, ...], given: Any
 ) -> tuple[Record, Array]:
     """Each device takes its share of the runs, and needs nothing from the others."""
-    mesh, footprint = shapes.alone.pool.mesh, shapes.footprint
+    mesh = shapes.alone.pool.mesh
     devices, (leaves, structure) = device_count(mesh), jax.tree.flatten(given)
     each = -(-count // devices)
-    is_narrow = (
-        count * shapes.in_a_batch.method._sizes().searches >= shapes.alone.method._sizes().searches
-    )
-    setup = shapes.in_a_batch if is_narrow else shapes.alone
-    sizes, solver = setup.method._sizes(), setup.pool.solver
-    slots = footprint.slots(each, setup.bytes())
-    lanes, probe_lanes = footprint.lanes(slots * sizes.searches, slots * sizes.probes)
-    lanes = min(solver.lanes or lanes, slots * sizes.searches)
-    setup = replace(
-        setup, pool=replace(setup.pool, lanes=lanes, probe_lanes=probe_lanes, mesh=None)
-    )
+    narrow, wide = (s.method._sizes().searches for s in (shapes.in_a_batch, shapes.alone))
+    is_narrow = count * narrow >= wide
+    setup, slots = _shared(shapes.in_a_batch if is_narrow else shapes.alone, shapes.footprint, each)
     record = sum(leaf.nbytes for leaf in jax.tree.leaves(init_run(setup, None).outer.record))
     fits_in_memory(
         each * (record + 3 * program.jacobian_bytes) + slots * setup.bytes(),
@@ -152,12 +142,24 @@ def _spread(
     return jax.tree.map(lambda dealt: collect(dealt, count), on_each_device(mesh, run, own, shared))
 
 
+def _shared(setup: Setup, footprint: Footprint, count: int) -> tuple[Setup, int]:
+    """With one pool for so many runs on a device; and how many of them go on at once."""
+    sizes, slots = setup.method._sizes(), footprint.slots(count, setup.bytes())
+    lanes, probe_lanes = footprint.lanes(slots * sizes.searches, slots * sizes.probes)
+    lanes = min(setup.pool.solver.lanes or lanes, slots * sizes.searches)
+    pool = replace(setup.pool, lanes=lanes, probe_lanes=probe_lanes, mesh=None)
+    return replace(setup, pool=pool), slots
+
+
 def _run(program: Program, setup: Setup, inputs: Inputs, starts: Starts) -> tuple[Record, Array]:
     method_state, x0, stop_at, valid = starts
     no_limit = jnp.array(jnp.iinfo(stop_at.max_evals.dtype).max, stop_at.max_evals.dtype)
 
     def go_on(plan: Plan, carry: _Paused) -> _Paused:
         return run_plan(program, setup.pool, inputs, plan, *carry[:2], stop_at, no_limit)
+
+    def is_paused(carry: _Paused) -> Array:
+        return carry[2].complete + carry[2].halted == 0
 
     def one_round(carry: _Between) -> _Between:
         outer, round, _ = carry
@@ -166,14 +168,11 @@ def _run(program: Program, setup: Setup, inputs: Inputs, starts: Starts) -> tupl
         if setup.pool.count == 1:
             round, _, info = resume(paused)
         else:  # devices pause to share out what is left of max_evals
-            round, _, info = lax.while_loop(
-                lambda c: c[2].complete + c[2].halted == 0, resume, paused
-            )
+            round, _, info = lax.while_loop(is_paused, resume, paused)
         outer, round = traced_update(setup, inputs.space.box, x0, outer, round)
         goes_on = (info.complete > 0) & (outer.status == Status.RUNNING)
         return cast_like((outer, round, goes_on), carry)
 
     start = jax.tree.map(jnp.asarray, init_run(setup, method_state))
     outer, *_ = lax.while_loop(lambda carry: carry[2], one_round, (*start[:2], valid))
-    status = jnp.where(outer.status == Status.RUNNING, Status.MAX_EVALS, outer.status)
-    return outer.record, jnp.where(valid, status, Status.INVALID_INPUT)
+    return outer.record, starts.final_status(outer.status)

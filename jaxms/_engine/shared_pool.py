@@ -1,7 +1,10 @@
 """The first half of a round for many runs at once, whose probes and searches share the lanes.
 
-Each run has a slot. The pool pauses once it runs short of work, and a search that is still going
-keeps its lane. So a run whose round is complete goes on, and none waits for another's slow search.
+A *slot* holds a run. A *place* is the index of a search in the flattened (slots, searches). A *job*
+is an entry in the list that the *lanes* work through, and each job stands for a place.
+
+The pool pauses once it runs short of work, and a search that is still going keeps its lane. So a
+run whose round is complete goes on, and none waits for another's slow search.
 """
 
 import functools
@@ -12,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxms._base.arrays import Array, count_dtype, put, take
+from jaxms._base.arrays import Array, count_dtype, nearest, put, take
 from jaxms._base.kernels import running_total
 from jaxms._base.mesh import repeated
 from jaxms._base.status import SearchStatus
@@ -20,12 +23,13 @@ from jaxms._engine import pool
 from jaxms._engine.pool import Lanes, Queue
 from jaxms._engine.run_plan import probe_point, screened_jobs
 from jaxms._engine.state import Setup, StopAt, init_run
+from jaxms._engine.update import Done
 from jaxms._methods.protocol import Plan
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.program import Program
 from jaxms._objective.projection import Readings
 from jaxms._space.constraints import Ratings
-from jaxms.local._searches import Solutions
+from jaxms.local._searches import Jobs, Solutions
 
 # The pool pauses when at most half its lanes are busy, and at most one in so many of its searches.
 _STRAGGLERS = 8
@@ -40,11 +44,8 @@ class Members(NamedTuple):
 
     def inputs_in(self, slots: Array) -> Inputs:
         def pick(axis: int | None, leaf: Array) -> Array:
-            return (
-                leaf
-                if axis is None or leaf is None
-                else leaf.at[self.index[slots]].get(mode="clip")
-            )
+            is_shared = axis is None or leaf is None
+            return leaf if is_shared else nearest(leaf, self.index[slots])
 
         return jax.tree.map(pick, self.axes, self.inputs, is_leaf=lambda axis: axis is None)
 
@@ -57,7 +58,7 @@ class SharedRound(NamedTuple):
     n_probed: Array  # (slots,)
     ends: Solutions  # (slots, searches)
     lanes: Lanes
-    holds: Array  # (lanes,) the place of each lane's search in `ends`, flattened; or -1
+    holds: Array  # (lanes,) the place of each lane's search, or -1
     job_steps: Array  # (lanes,)
     idle: Array  # () evaluations in idle lanes so far
 
@@ -89,23 +90,30 @@ class SharedRound(NamedTuple):
         )
         return jnp.where(lowest <= left.target, 0, left.max_evals - self.calls())
 
+    def done(self, setup: Setup, complete: Array, closes: Array) -> Done:
+        """Idle lanes are no run's own, so those that close a round share them."""
+        idle = jnp.where(closes, self.idle // jnp.maximum(closes.sum(), 1), 0)
+        off_path, calls = Solutions.empty(closes.shape, setup.dtype, setup.n), self.calls()
+        found = self.probed, self.readings, self.ends, off_path
+        return Done(*found, calls, gradients=calls - self.n_probed, idle=idle, complete=complete)
+
 
 def run_probes(
-    program: Program, setup: Setup, members: Members, plans: Plan, round: SharedRound, left: Array
+    program: Program, setup: Setup, members: Members, plans: Plan, round: SharedRound, left: StopAt
 ) -> SharedRound:
     """All the probes that are due, as far as each slot's calls `left` go."""
     size, width = round.probed.score.shape[1], setup.pool.probe_lanes
-    counts = jnp.clip(left, 0, plans.n_probes - round.n_probed).astype(jnp.int32)
+    counts = jnp.clip(round.calls_left(left), 0, plans.n_probes - round.n_probed).astype(jnp.int32)
     stops = jnp.cumsum(counts)
 
     def batch(number: Array, known: Any) -> Any:
         index = jnp.minimum(number * width + jnp.arange(width), stops[-1] - 1)
         slot = (stops <= index[:, None]).sum(axis=1)
-        place = index - (stops - counts - round.n_probed)[slot]
+        row = index - (stops - counts - round.n_probed)[slot]
         found = jax.vmap(functools.partial(probe_point, program), (members.axes, 0, 0))(
-            members.inputs_in(slot), plans.probes[slot, place], take(plans.linear, slot)
+            members.inputs_in(slot), plans.probes[slot, row], take(plans.linear, slot)
         )
-        return jax.tree.map(lambda rows, new: put(rows, (slot, place), new), known, found)
+        return jax.tree.map(lambda rows, new: put(rows, (slot, row), new), known, found)
 
     known = round.probed, round.readings
     probed, readings = lax.fori_loop(0, -(-stops[-1] // width), batch, known) if size else known
@@ -126,32 +134,20 @@ def run_searches(
 ) -> SharedRound:
     """Go on with the searches under way and those that are due, until few are left."""
     (slots, size), n_lanes = round.ends.calls.shape, setup.pool.lanes
-    own = jax.vmap(screened_jobs)(plans, round.probed, round.readings)
     steps_left = round.calls_left(left) // pool.step_costs(setup.pool.solver, plans.linear)
-    is_due = (round.ends.calls == 0) & (jnp.arange(size) < own.count[:, None])
-    is_due &= (steps_left > 0)[:, None]
-    # The list of jobs has a place for each lane's own search, and then those that are due.
     held = (round.holds >= 0) & (steps_left[round.holds // size] > 0)
-    order = jnp.where(is_due.ravel(), jnp.cumsum(is_due) - 1, is_due.size)
-    due = (
-        jnp.zeros(is_due.size, jnp.int32)
-        .at[order]
-        .set(jnp.arange(is_due.size, dtype=jnp.int32), mode="drop")
-    )
-    places = jnp.concatenate([jnp.maximum(round.holds, 0), due])
-    rows = jax.tree.map(lambda part: part[places // size, places % size], own._replace(count=None))
-    slot_of, jobs = places // size, rows._replace(count=n_lanes + is_due.sum())
+    jobs, places = _listed(plans, round, steps_left > 0)
     job = jnp.where(held, jnp.arange(n_lanes), n_lanes - 1 + running_total(~held))
     queue = pool.init_queue(n_lanes, len(places), setup.n, setup.dtype)
     queue = queue._replace(job=job.astype(jnp.int32), job_steps=round.job_steps * held)
-    few = jnp.minimum(n_lanes // 2, (held.sum() + is_due.sum()) // _STRAGGLERS)
+    few = jnp.minimum(n_lanes // 2, (held.sum() + jobs.count - n_lanes) // _STRAGGLERS)
 
     def goes_on(carry: tuple[Lanes, Queue, Array]) -> Array:
         return (carry[1].job < jobs.count).sum() > few
 
     def one_step(carry: tuple[Lanes, Queue, Array]) -> tuple[Lanes, Queue, Array]:
         lanes, queue, steps_left = carry
-        slot, busy = slot_of.at[queue.job].get(mode="clip"), queue.job < jobs.count
+        slot, busy = nearest(places // size, queue.job), queue.job < jobs.count
         moves = busy & _is_paid(slot, busy, steps_left) if is_limited else busy
         inputs = members.inputs_in(slot)
         lanes, queue = pool.step(
@@ -169,9 +165,20 @@ def run_searches(
     places_moved = jnp.where(queue.solutions.calls > 0, places, slots * size)
     ends = round.ends.put(jnp.divmod(places_moved, size), queue.solutions)
     is_held = (queue.job < jobs.count) & (queue.job_steps > 0)
-    holds = jnp.where(is_held, places.at[queue.job].get(mode="clip"), -1)
+    holds = jnp.where(is_held, nearest(places, queue.job), -1)
     idle = round.idle + jnp.maximum(queue.steps * n_lanes - queue.calls, 0)
     return round._replace(ends=ends, lanes=lanes, holds=holds, job_steps=queue.job_steps, idle=idle)
+
+
+def _listed(plans: Plan, round: SharedRound, has_calls: Array) -> tuple[Jobs, Array]:
+    """The jobs and their places: first the search that each lane holds, then those that are due."""
+    own, size = jax.vmap(screened_jobs)(plans, round.probed, round.readings), len(round.ends[0])
+    is_due = (round.ends.calls == 0) & (jnp.arange(size) < own.count[:, None]) & has_calls[:, None]
+    every = jnp.arange(is_due.size, dtype=jnp.int32)
+    order = jnp.where(is_due.ravel(), jnp.cumsum(is_due) - 1, is_due.size)
+    places = jnp.concatenate([jnp.maximum(round.holds, 0), put(0 * every, order, every)])
+    jobs = take(own._replace(count=None), jnp.divmod(places, size))
+    return jobs._replace(count=len(round.holds) + is_due.sum()), places
 
 
 def _is_paid(slot: Array, busy: Array, steps_left: Array) -> Array:
