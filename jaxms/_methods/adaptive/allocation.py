@@ -22,8 +22,6 @@ class Source(IntEnum):
 
 # In the order of `Source`: the weights before anything is known.
 _WEIGHTS = np.array([0.5, 1.5, 1.0, 1.3, 0.4, 2.0, 0.6, 0.5], np.float32)
-# While all searches agree, there is nothing to build on, and uniform starts are the evidence.
-_UNIFORM_WITH_ONE_MINIMUM = 10
 # Yields fade over about 200 rounds.
 _FADING = 0.995
 # Only a new minimum among so many of the best earns a reward.
@@ -60,7 +58,6 @@ def choose(yields: Yields, minima: Array, n_free: Array, first: Array, count: in
     rate = (yields.reward + _PRIOR_REWARD) / (cost + _PRIOR_COST)
     weights = _WEIGHTS * rate**2 / xp.maximum((cost + 1) / (searches + 1), 1)
     weights *= xp.where(source == Source.HOP, 1 + (n_free / _VARIABLES_FOR_HOPS) ** 2, 1)
-    weights *= xp.where((source == Source.UNIFORM) & (minima == 1), _UNIFORM_WITH_ONE_MINIMUM, 1)
     weights *= (source <= Source.TREND) | (minima > 0)  # the others start from a minimum
     # Unlike random draws, this keeps even a few searches close to these shares.
     draws = golden_sequence(first + xp.arange(count), calls.dtype)

@@ -46,7 +46,6 @@ class Counts(Packed):
     last_gain: Array = number()
     rounds_to_gain: Array = number()
     funnel_gain: Array = number()  # the last, since the elite was cleared
-    last_news: Array = number()  # when a search last ended at a new value
     hits: Array = number()  # of the best value, from independent starts
     confirmations: Array = number()  # the hits that are not discounted
     funnel_has_hit: Array = number()
@@ -101,7 +100,6 @@ def with_round(counts: Counts, news: News, is_round: Array) -> Counts:
         last_gain=xp.where(news.gains.any(), now, counts.last_gain),
         rounds_to_gain=xp.where(news.gains.any(), rounds, counts.rounds_to_gain),
         funnel_gain=xp.where(news.leads.any(), now, counts.funnel_gain),
-        last_news=xp.where(news.is_new.any(), now, counts.last_news),
     )
 
 

@@ -30,7 +30,6 @@ from jaxms.local._searches import INITIAL_RADIUS, Homes, Jobs
 _ELITE, _FIRST_SAMPLES = 40, 40
 # Samples that are remembered, and new ones for each that a search uses up.
 _KEPT_SAMPLES, _SAMPLES_A_START = 96, 2
-_TRIES = 32  # room for probes, for each search of a round
 _CANDIDATES = 64  # that the network scores for each hop
 _POLISHED = 5  # a search that will plainly end above so many known minima is cut short
 # A hop's length in each variable, as a share of the box: at first, at least and at most.
@@ -40,8 +39,6 @@ _LENGTHEN, _SHORTEN = 0.22, -0.08
 # A short hop goes at most this share of the way to the next best minima, which close in near the
 # bottom of a funnel.
 _OF_THE_WAY, _NEXT_BEST = 0.7, 3
-# A search from a hop begins with this share of the hop, so that it stays in the well it lands in.
-_RADIUS_A_HOP = 0.3
 # Searches disagree when this share of them end at values of their own.
 _DISAGREEMENT = 0.9
 _KEPT_RUNS = _KEPT_ROUNDS = 512
@@ -82,7 +79,7 @@ class AdaptiveRounds(Method):
         return max(_KEPT_SAMPLES, 2 * self.width)
 
     def _sizes(self) -> Sizes:
-        width, probes = self.width, self.n_samples + self.width * _TRIES
+        width, probes = self.width, self.n_samples + self.width * redraws.MOST_TRIES
         # Searches are compared with each other and with the probes, and so are samples.
         scratch, kept = 8 * width**2 + width * probes, max(_KEPT_RUNS, 4 * width)
         return Sizes(probes, width, True, kept, _KEPT_ROUNDS, scratch, has_homes=True)
@@ -163,7 +160,8 @@ class AdaptiveRounds(Method):
         starts = xp.where(source[:, None] == Source.SAMPLE, state.samples.points[sample], starts)
 
         n_samples = self._samples_due(state, source)
-        tries = _tries(state, source, u["choices"][:, 0], n_samples, box)
+        count = redraws.counts(source, u["choices"][:, 0], box.free.sum())
+        tries = Tries.of(np.int32, first=n_samples + running_total(count) - count, count=count)
         best, choices = in_unit.elite.points[0], u["choices"][:, 1:]
         redrawn = redraws.probes(best, source, tries, choices, u["probes"], state.swept, box)
         probes = self._samples_before(
@@ -171,7 +169,7 @@ class AdaptiveRounds(Method):
         )
 
         begun = state.counts.sampled > 0
-        jobs = _jobs(state, source, starts, length, box)._replace(count=xp.where(begun, width, 0))
+        jobs = _jobs(state, source, starts, xp.where(begun, width, 0), box)
         n_probes = n_samples + tries.count.sum()
         plan = Plan(probes, n_probes, jobs, tries, source == Source.UNIFORM, begun)
         done = evidence.is_done(state.counts, state.effort, box) & ~has_lower_sample
@@ -291,10 +289,9 @@ def _starts(
     state: State, source: Array, length: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
 ) -> Array:
     """Uniform, but for the trend's and the hops. A sample's and a redraw's are replaced later."""
-    xp, counts, kind = namespace(source), state.counts, source[:, None]
+    xp, kind = namespace(source), source[:, None]
     bottom = sources.trend(state.elite, state.samples, free)
-    # Until there is news, the bottom stays where a search has been already.
-    is_repeat = (running_total(source == Source.TREND) > 1) | (counts.last_news < counts.searches)
+    is_repeat = running_total(source == Source.TREND) > 1
     near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u["starts"], free)
     hops = sources.hops(state.elite, length, u["candidates"], free, mesh)
     starts = xp.where(kind == Source.TREND, near_bottom, hops)
@@ -303,25 +300,17 @@ def _starts(
     return xp.where(is_usable, starts, u["starts"]).astype(free.dtype)
 
 
-def _tries(state: State, source: Array, u: Array, first: Array, box: Box) -> Tries:
-    # The values that cost as much as one search does.
-    worth = state.yields.calls.sum() / (state.yields.searches.sum() + 1)
-    count = redraws.counts(source, u, box.free.sum(), worth, len(source) * _TRIES)
-    return Tries.of(np.int32, first=first + running_total(count) - count, count=count)
-
-
-def _jobs(state: State, source: Array, starts: Array, length: Array, box: Box) -> Jobs:
+def _jobs(state: State, source: Array, starts: Array, count: Array, box: Box) -> Jobs:
     """A uniform start runs to its end, and any blind one may run on to the best minimum."""
     xp, elite = namespace(source), state.elite
-    is_near = (source >= Source.TREND) & (source <= Source.HOP)
     apart = box.squared_gap(elite.points[1:], elite.points[0])
     spacing = xp.where(elite.present[1:], apart, np.inf).min()
     spacing = xp.where(source > Source.SAMPLE, spacing, 0)
     return Jobs(
         starts=starts,
-        radius=xp.where(is_near, _RADIUS_A_HOP * length, INITIAL_RADIUS),
+        radius=xp.full(len(source), INITIAL_RADIUS, starts.dtype),
         cutoff=xp.where(source == Source.UNIFORM, np.inf, elite.scores[_POLISHED - 1]),
         best=xp.full(len(source), elite.scores[0]),
-        count=len(source),
+        count=count,
         homes=Homes.of(starts.dtype, x=elite.points[0], spacing=spacing),
     )

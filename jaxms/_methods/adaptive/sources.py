@@ -15,8 +15,6 @@ from jaxms._methods.adaptive.samples import Samples
 from jaxms._methods.elite import Elite
 from jaxms._space.constraints import infeasible_floor
 
-# A hop that lands this near to a known minimum leads back to it, as a share of the squared length.
-_TOO_NEAR = 0.2
 # The units' squared width, as a share of the mean squared distance between minima.
 _UNIT_WIDTH = 0.3
 # Ridge terms: ranks are noisy, and the values of a trend are not.
@@ -69,16 +67,13 @@ def hops(elite: Elite, length: Array, u: Array, free: Array, mesh: Mesh | None) 
     candidates = xp.clip(elite.points[0] + steps(length[:, None, None], u, free), 0, 1)
 
     def lowest(candidates: Array, model: tuple[Array, ...]) -> Array:
-        centers, weights, width, too_near = model
+        centers, weights, width = model
         squared = squared_distances(candidates.reshape(-1, candidates.shape[2]), centers)
-        is_known = (squared < too_near).any(axis=1)
-        scores = xp.where(is_known, np.inf, xp.exp(-squared / width) @ weights)
-        scores = scores.reshape(candidates.shape[:2])
+        scores = (xp.exp(-squared / width) @ weights).reshape(candidates.shape[:2])
         return xp.take_along_axis(candidates, scores.argmin(axis=1)[:, None, None], axis=1)
 
     dealt = deal(candidates, device_count(mesh))
-    model = elite.points, weights, width, xp.where(present, _TOO_NEAR * length.min() ** 2, 0)
-    chosen = on_each_device(mesh, lowest, dealt, model)
+    chosen = on_each_device(mesh, lowest, dealt, (elite.points, weights, width))
     return collect(replicate(chosen, mesh), len(u))[:, 0]
 
 
