@@ -30,7 +30,7 @@ from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Capacity, Record
-from jaxms._engine.stages import Stages, eager_rounds
+from jaxms._engine.stages import eager_rounds
 from jaxms._engine.state import PoolConfig, Setup, StopAt, init_run
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
@@ -173,8 +173,9 @@ def _direct(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
     chosen, stop_at = _method(options, backend)._resolved(backend.traits), call.stop_at
     method = chosen._engaged(backend.traits)
-    stages = _stages(options.compiled, backend, method)
-    setup = _set_up(call, method, stages.pool(0))
+    sizes = method._sizes()
+    in_numpy = eager_rounds(options.compiled, backend, sizes.searches)
+    setup = _set_up(call, method, backend.direct_pool(sizes.searches, sizes.probes, in_numpy > 0))
 
     def init(calls: int) -> Any:
         salted = to_numpy(call.key) + np.array([calls % 2**32, 0], np.uint32)
@@ -193,24 +194,8 @@ def _direct(call: _Call) -> Result:
     if options.method is None and backend.kind == "differenced black box" and not call.curve:
         _point_to_surrogate(int(stop_at.max_evals), backend.n, options)
     x0, controls = padded_starts(problem.points), call.controls(checkpoint)
-    run = HostRun(backend, setup, state, stages, x0, stop_at, controls.deadline, call.finish)
+    run = HostRun(backend, setup, state, in_numpy, x0, stop_at, controls.deadline, call.finish)
     return supervise(run, controls)
-
-
-def _stages(compiled: bool | None, backend: Backend, method: Method) -> Stages:
-    if isinstance(backend, HostBackend):
-        compiled = False  # there is nothing to gain
-    elif compiled is None:
-        # Whoever gives `minimize` an accelerator has come for many searches side by side on it.
-        is_on_device = not (backend.traits.cpu or backend.squares)
-        compiled = (backend.mesh is not None or is_on_device) or None
-    sizes = method._sizes()
-    rounds = eager_rounds(compiled, sizes.searches)
-    eager, later = (
-        backend.direct_pool(sizes.searches, sizes.probes, is_eager) if is_used else None
-        for is_eager, is_used in ((True, rounds > 0), (False, rounds < math.inf))
-    )
-    return Stages(eager, later, rounds)
 
 
 def _point_to_surrogate(budget: int, n: int, options: Options) -> None:

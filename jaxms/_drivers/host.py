@@ -4,6 +4,7 @@ import math
 import time
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,8 +20,7 @@ from jaxms._drivers.stored_run import write_run
 from jaxms._drivers.supervisor import SLICE, Stretch
 from jaxms._engine.backend import Backend
 from jaxms._engine.record import Record
-from jaxms._engine.stages import Stages, moved_to
-from jaxms._engine.state import OuterState, RoundInfo, RoundState, RunState, Setup, StopAt
+from jaxms._engine.state import OuterState, RoundInfo, RoundState, RunState, Setup, StopAt, run_from
 from jaxms._engine.update import direct_update
 from jaxms._engine.valleys import with_valleys_merged
 from jaxms._objective.blackbox import Halt
@@ -44,14 +44,14 @@ class HostRun:
         backend: Backend,
         setup: Setup,
         run: RunState,
-        stages: Stages,
+        eager_rounds: float,
         x0: Array,
         stop_at: StopAt,
         deadline: float,
         finish: Callable[[Record, Status], Result],
     ) -> None:
-        self.backend, self.stages, self.deadline, self.finish = backend, stages, deadline, finish
-        self.mesh = setup.pool.mesh
+        self.backend, self.deadline, self.finish = backend, deadline, finish
+        self.mesh, self.eager_rounds = setup.pool.mesh, eager_rounds
         inputs = backend.resident_inputs()
         self.inputs, self.x0, self.stop_at = replicate((inputs, x0, stop_at), self.mesh)
         self.run, self.was_halted, self.is_between_rounds = run.placed(self.mesh), False, False
@@ -111,10 +111,11 @@ class HostRun:
         return Status(int(status)), int(counts.rounds)
 
     def _change_stage_if_due(self) -> None:
-        pool = self.stages.pool(self.rounds)
-        if pool.eager != self.setup.pool.eager:
-            setup, self.run = moved_to(pool, self.setup, to_numpy(self.run))
-            self._adopt(setup)
+        eager, sizes = self.rounds < self.eager_rounds, self.setup.method._sizes()
+        if eager != self.setup.pool.eager:
+            pool = self.backend.direct_pool(sizes.searches, sizes.probes, eager)
+            self._adopt(replace(self.setup, pool=pool))
+            self.run = run_from(self.setup, to_numpy(self.run.outer))
             self._compile()
 
     def _compile(self) -> None:

@@ -167,11 +167,13 @@ def init_run(setup: Setup, method_state: Any) -> RunState:
 
 @functools.lru_cache(maxsize=16)
 def _empty_run(setup: Setup, counts: np.dtype) -> RunState:
-    pool, n, dtype, zero = setup.pool, setup.n, setup.dtype, np.int32(0)
-    plan, record = (
-        empty_plan(setup.method._sizes(), n, dtype),
-        empty_record(*setup.capacity, n, dtype),
-    )
-    outer = OuterState(plan, None, record, zero, zero, np.int32(Status.RUNNING))
-    lanes = init_lanes(pool.solver, pool.lanes, n, dtype)
-    return RunState(outer, init_round(setup, record), repeated(lanes, pool.count))
+    n, dtype, zero = setup.n, setup.dtype, np.int32(0)
+    plan = empty_plan(setup.method._sizes(), n, dtype)
+    record = empty_record(*setup.capacity, n, dtype)
+    return run_from(setup, OuterState(plan, None, record, zero, zero, np.int32(Status.RUNNING)))
+
+
+def run_from(setup: Setup, outer: OuterState) -> RunState:
+    """A run that is about to carry out its plan."""
+    lanes = init_lanes(setup.pool.solver, setup.pool.lanes, setup.n, setup.dtype)
+    return RunState(outer, init_round(setup, outer.record), repeated(lanes, setup.pool.count))

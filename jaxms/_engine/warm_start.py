@@ -7,7 +7,7 @@ import numpy as np
 from jaxms._base.arrays import Array, cast_like, own_numerics
 from jaxms._base.status import SearchStatus
 from jaxms._engine.record import Record
-from jaxms._engine.state import OuterState, RunState, Setup, init_round, init_run
+from jaxms._engine.state import OuterState, RunState, Setup, init_run, run_from
 from jaxms._engine.update import plan_starts
 from jaxms._methods.protocol import Known
 from jaxms._space.box import Box
@@ -35,5 +35,4 @@ def warm_start(
     plan = plan_starts(setup, box.clip(best.x[None]), np.where(is_unfinished, 0, 1))
     method = setup.method._warm_start(method_state, known, box)
     outer = OuterState(plan, method, record, x0_done, 0, status)
-    empty = init_run(setup, method_state)
-    return cast_like(RunState(outer, init_round(setup, record), empty.lanes), empty)
+    return cast_like(run_from(setup, outer), init_run(setup, method_state))

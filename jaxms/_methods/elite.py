@@ -33,11 +33,6 @@ class Elite(NamedTuple):
         xp = namespace(self.scores)
         return xp.isfinite(self.scores)
 
-    def pick(self, u: Array, among: int) -> Array:
-        """One of the best `among` for each uniform number."""
-        xp = namespace(u)
-        return self.points[(u * xp.minimum(among, self.present.sum())).astype(np.int32)]
-
     def with_new(self, new: "Elite", box: Box) -> tuple["Elite", Array, Array]:
         """The merged elite; and for each new end, whether its value is new, and its rank."""
         xp = namespace(self.scores)

@@ -155,7 +155,7 @@ class AdaptiveRounds(Method):
         has_lower_sample = _has_lower_sample(state)
         source, sample = _sources(in_unit, has_lower_sample, box)
         length = _hop_lengths(in_unit, source, box.free)
-        starts = cube.from_unit(_starts(in_unit, source, length, u, box.free, mesh))
+        starts = cube.from_unit(_starts(in_unit, source, length, u, box.free))
         # A sample may lie beyond the reach of this round's view.
         starts = xp.where(source[:, None] == Source.SAMPLE, state.samples.points[sample], starts)
 
@@ -285,15 +285,13 @@ def _hop_lengths(state: State, source: Array, free: Array) -> Array:
     return xp.minimum(state.hop * xp.sqrt(free.sum()), longest)
 
 
-def _starts(
-    state: State, source: Array, length: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
-) -> Array:
+def _starts(state: State, source: Array, length: Array, u: dict[str, Array], free: Array) -> Array:
     """Uniform, but for the trend's and the hops. A sample's and a redraw's are replaced later."""
     xp, kind = namespace(source), source[:, None]
     bottom = sources.trend(state.elite, state.samples, free)
     is_repeat = running_total(source == Source.TREND) > 1
     near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u["starts"], free)
-    hops = sources.hops(state.elite, length, u["candidates"], free, mesh)
+    hops = sources.hops(state.elite, length, u["candidates"], free)
     starts = xp.where(kind == Source.TREND, near_bottom, hops)
     # A fit fails where all values are equal, or none is feasible.
     is_usable = xp.isfinite(starts) & (kind != Source.UNIFORM)

@@ -5,12 +5,10 @@ were tuned with the method's own.
 """
 
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxms._base.arrays import Array, namespace, select
 from jaxms._base.kernels import lowest_first, lowest_in_order
 from jaxms._base.linear import solve_positive, squared_distances
-from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate
 from jaxms._methods.adaptive.samples import Samples
 from jaxms._methods.elite import Elite
 from jaxms._space.constraints import infeasible_floor
@@ -51,7 +49,7 @@ def steps(length: Array, u: Array, free: Array) -> Array:
     return length * direction / xp.sqrt(xp.sum(direction**2, axis=-1, keepdims=True))
 
 
-def hops(elite: Elite, length: Array, u: Array, free: Array, mesh: Mesh | None) -> Array:
+def hops(elite: Elite, length: Array, u: Array, free: Array) -> Array:
     """For each search, the step from the best minimum that ends lowest on an RBF network.
 
     It is fitted to the ranks of the minima, so it shows the funnel without the ripples. `u` has
@@ -65,16 +63,9 @@ def hops(elite: Elite, length: Array, u: Array, free: Array, mesh: Mesh | None) 
     heights = (index / xp.maximum(present.sum(), 1) - 1).astype(u.dtype)
     weights = _ridge(xp.exp(-between / width), heights, present, _NETWORK_RIDGE)
     candidates = xp.clip(elite.points[0] + steps(length[:, None, None], u, free), 0, 1)
-
-    def lowest(candidates: Array, model: tuple[Array, ...]) -> Array:
-        centers, weights, width = model
-        squared = squared_distances(candidates.reshape(-1, candidates.shape[2]), centers)
-        scores = (xp.exp(-squared / width) @ weights).reshape(candidates.shape[:2])
-        return xp.take_along_axis(candidates, scores.argmin(axis=1)[:, None, None], axis=1)
-
-    dealt = deal(candidates, device_count(mesh))
-    chosen = on_each_device(mesh, lowest, dealt, (elite.points, weights, width))
-    return collect(replicate(chosen, mesh), len(u))[:, 0]
+    squared = squared_distances(candidates.reshape(-1, len(free)), elite.points)
+    scores = (xp.exp(-squared / width) @ weights).reshape(candidates.shape[:2])
+    return xp.take_along_axis(candidates, scores.argmin(axis=1)[:, None, None], axis=1)[:, 0]
 
 
 def trend(elite: Elite, samples: Samples, free: Array) -> Array:
