@@ -1,5 +1,6 @@
 """The default method by itself: its suites, its parts, wider rounds, and a long run."""
 
+import functools
 import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxms
-from bench import common, landscapes
+from bench import common, landscapes, models
 from jaxms import problems
 from jaxms._base.compat import enable_x64
 from jaxms._engine import pool
-from jaxms._methods.adaptive import allocation, evidence, rounds
+from jaxms._methods.adaptive import allocation, evidence, redraws, rounds
 from jaxms._methods.adaptive.allocation import Source
 from jaxms.local import _quasi_newton
+from jaxms.problems import _hard
 
 HARD = common.Suite(problems.HARD)
 
@@ -25,16 +27,13 @@ def _tones(x):
     return jnp.mean(((jnp.sin(t * x) - np.sin(t * [2.1, 6.3, 4.4])) @ amplitudes) ** 2)
 
 
-TONES = problems.Problem("three tones", _tones, ((0, 10),) * 3, 0.0)
-
-
 def measure(names, seeds, suite=None, tolerance=1e-4, **options):
     """By problem and seed: solved, calls, calls to the first hit, rounds and confirmations."""
     rows = []
     for problem in map(problems.get, names):
         rows.append([])
         for r in common.minimize_seeds(suite, problem.name, seeds, **options):
-            hit = common.first_hit(problem, r, tolerance)
+            hit = common.first_hit(r, problem.target(tolerance))
             rows[-1].append((problem.solved(r.fun, tolerance), r.nfev, hit, r.nit, r.confirmations))
     return np.moveaxis(np.array(rows, float), -1, 0)
 
@@ -84,33 +83,71 @@ def _drawn(kind, seed):
 
 
 def _without(source):
-    return allocation, "_WEIGHTS", allocation._WEIGHTS * (np.arange(len(Source)) != source)
+    return allocation, {"_WEIGHTS": allocation._WEIGHTS * (np.arange(len(Source)) != source)}
 
 
-# Each part is switched off by one constant.
+# The constants that switch each part off.
 PARTS_OF_THE_METHOD = {
-    "nothing": (rounds, "_POLISHED", rounds._POLISHED),
+    "nothing": (rounds, {}),
     **{s.name.lower().replace("_", " "): _without(s) for s in Source if s != Source.UNIFORM},
-    "the network's choice among hops": (rounds, "_CANDIDATES", 1),
-    "ending searches that return": (pool, "_HOME", 0.0),
-    "ending searches that are outclassed": (_quasi_newton, "_NEARLY_THERE", 0.0),
-    "leaving a funnel": (evidence, "_FUNNEL_PATIENCE", 1e9),
+    "the network's choice among hops": (rounds, {"_CANDIDATES": 1}),
+    "adapting the length of hops": (rounds, {"_LENGTHEN": 0.0, "_SHORTEN": 0.0}),
+    "guessing terms from the limits": (redraws, {"_ANY_TERM": 1e9}),
+    "learning each source's yield": (allocation, {"_PRIOR_REWARD": 1e6, "_PRIOR_COST": 1e6}),
+    "ending searches that return": (pool, {"_HOME": 0.0}),
+    "ending searches that are outclassed": (_quasi_newton, {"_NEARLY_THERE": 0.0}),
+    "leaving a funnel": (evidence, {"_FUNNEL_PATIENCE": 1e9}),
+}
+
+
+@functools.cache
+def _peaks(seed):
+    """A model's misfit as a plain function, as a likelihood would be."""
+    model = problems.model("peaks", models.FIRST_SEED + seed % 10)
+
+    def misfit(x):
+        return jnp.sum(model.fun(x, *model.args) ** 2)
+
+    return misfit, model.bounds, models.SciPy(model).target()
+
+
+def _posed(problem):
+    return problem.fun, problem.bounds, problem.target()
+
+
+def _widened(problem, factor):
+    return problem.fun, factor * np.array(problem.bounds), problem.target()
+
+
+# Shapes that the suites lack: for each seed, a function, its box, and the value to reach.
+MORE_CASES = {
+    "three tones": lambda seed: (_tones, [(0, 10)] * 3, 1e-4),
+    "six peaks": _peaks,
+    "13 atoms in a wide box": lambda seed: _widened(problems.get("potential13"), 5),
+    "two funnels in 5 variables": lambda seed: _posed(_hard._funnel_pair(5, seed)),
 }
 
 
 def _ablated(part, seeds):
     """By problem: the share solved, the calls, and the calls a hit."""
-    setattr(*PARTS_OF_THE_METHOD[part])
+    module, constants = PARTS_OF_THE_METHOD[part]
+    vars(module).update(constants)
     common.keep_compiled_code()
-    names, found = problems.PAPER + problems.HARD, {}
+    names, runs = problems.PAPER + problems.HARD, {}
     suite = common.Suite(names)
-    runs = {name: list(common.minimize_seeds(suite, name, seeds)) for name in names}
-    cases = {name: problems.get(name) for name in names} | {TONES.name: TONES}
-    runs[TONES.name] = [jaxms.minimize(_tones, TONES.bounds, rng=seed) for seed in range(seeds)]
-    for name, results in runs.items():
-        solved = sum(cases[name].solved(r.fun) for r in results)
-        spent = sum(min(common.first_hit(cases[name], r), r.nfev) for r in results)
-        found[name] = solved / seeds, np.mean([r.nfev for r in results]), spent / max(solved, 1)
+    for name in names:
+        target = problems.get(name).target()
+        runs[name] = [(r, target) for r in common.minimize_seeds(suite, name, seeds)]
+    for name, case in MORE_CASES.items():
+        runs[name] = [
+            (jaxms.minimize(fun, bounds, rng=seed, progress=False, compiled=True), target)
+            for seed, (fun, bounds, target) in enumerate(map(case, range(seeds)))
+        ]
+    found = {}
+    for name, pairs in runs.items():
+        solved = sum(r.fun <= target for r, target in pairs)
+        spent = sum(min(common.first_hit(r, target), r.nfev) for r, target in pairs)
+        found[name] = solved / seeds, np.mean([r.nfev for r, _ in pairs]), spent / max(solved, 1)
     return found
 
 
@@ -126,6 +163,24 @@ def ablation(seeds):
         loser = f"{names[worst]}, x {ratios[worst, 2]:.1f}" if rows else ""
         rows.append([part, own[:, 0].mean(), *map(common.geometric_mean, ratios.T[1:]), loser])
     common.table("ablation", ["without", "success", "calls", "calls a hit", "hurt most"], rows)
+
+
+def _himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+def listing(seeds):
+    """The share of a function's global minima that a run lists."""
+    cases = {
+        name: (*_posed(problems.get(name)), count)
+        for name, count in {"camel": 2, "branin": 3, "hansen": 9}.items()
+    }
+    cases["Himmelblau's"] = _himmelblau, [(-5, 5)] * 2, 1e-4, 4
+    rows = []
+    for name, (fun, bounds, target, count) in cases.items():
+        results = (jaxms.minimize(fun, bounds, rng=seed, progress=False) for seed in range(seeds))
+        rows.append([name, count, np.mean([(r.funl <= target).sum() / count for r in results])])
+    common.table("listing", ["function", "global minima", "share listed"], rows)
 
 
 def widths(seeds):
@@ -155,7 +210,10 @@ def wide_cluster(seeds):
     common.table("cluster-widths", ["searches a round", "found", "mean rounds"], rows)
 
 
-PARTS = {part.__name__: part for part in (suites, drawn, ablation, widths, cluster, wide_cluster)}
+PARTS = {
+    part.__name__: part
+    for part in (suites, drawn, ablation, listing, widths, cluster, wide_cluster)
+}
 
 if __name__ == "__main__":
     flags = common.parser(__doc__, seeds=30, parts=PARTS).parse_args()

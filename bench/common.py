@@ -158,7 +158,7 @@ def minimize_seeds(suite, name, seeds, **options):
         yield jaxms.minimize(*posed, rng=seed, progress=False, compiled=True, **options)
 
 
-def first_hit(problem, result, tolerance=1e-4):
-    """The calls at the end of the round that first solved the problem."""
-    hits = result.history.nfev[problem.solved(result.history.fun, tolerance)]
+def first_hit(result, target):
+    """The calls at the end of the round that first reached the target."""
+    hits = result.history.nfev[result.history.fun <= target]
     return hits[0] if len(hits) else np.inf
