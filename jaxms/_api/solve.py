@@ -30,7 +30,6 @@ from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Capacity, Record
-from jaxms._engine.stages import eager_rounds
 from jaxms._engine.state import PoolConfig, Setup, StopAt, init_run
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
@@ -46,6 +45,9 @@ _MOST_MINIMA = 1024
 _FEW_CALLS_A_VARIABLE = 60
 _MAPPED_BATCH = 4
 _FEW_STARTS = 256  # one in so many
+# NumPy takes about as long for so many rounds as compiling does. Wide rounds get through so many
+# searches sooner.
+_EAGER_ROUNDS, _EAGER_SEARCHES = 100, 4000
 
 
 class Curve(NamedTuple):
@@ -174,7 +176,7 @@ def _direct(call: _Call) -> Result:
     chosen, stop_at = _method(options, backend)._resolved(backend.traits), call.stop_at
     method = chosen._engaged(backend.traits)
     sizes = method._sizes()
-    in_numpy = eager_rounds(options.compiled, backend, sizes.searches)
+    in_numpy = _eager_rounds(options.compiled, backend, sizes.searches)
     setup = _set_up(call, method, backend.direct_pool(sizes.searches, sizes.probes, in_numpy > 0))
 
     def init(calls: int) -> Any:
@@ -196,6 +198,16 @@ def _direct(call: _Call) -> Result:
     x0, controls = padded_starts(problem.points), call.controls(checkpoint)
     run = HostRun(backend, setup, state, in_numpy, x0, stop_at, controls.deadline, call.finish)
     return supervise(run, controls)
+
+
+def _eager_rounds(compiled: bool | None, backend: Backend, searches: int) -> float:
+    """How many run in NumPy. A count decides, never the clock, so that a seed repeats."""
+    if compiled not in (None, True) or isinstance(backend, HostBackend):
+        return math.inf
+    # Whoever gives `minimize` an accelerator has come for many searches side by side on it.
+    if compiled or backend.mesh is not None or not (backend.traits.cpu or backend.squares):
+        return 0
+    return min(_EAGER_ROUNDS, _EAGER_SEARCHES // searches)
 
 
 def _point_to_surrogate(budget: int, n: int, options: Options) -> None:

@@ -115,7 +115,8 @@ def stacking(tree: T, lanes: int) -> tuple[Callable[[T], Any], Callable[[Any], T
     leaves, structure = jax.tree.flatten(tree)
     size = next(leaf.dtype.itemsize for leaf in leaves if leaf.dtype.kind == "f")
     word, real = np.dtype(f"i{size}"), np.dtype(f"f{size}")
-    fits = [a.ndim < 3 and a.shape[-1:] in ((), (lanes,)) and a.itemsize <= size for a in leaves]
+    kinds = real, word, np.int32, bool
+    fits = [a.ndim < 3 and a.shape[-1:] in ((), (lanes,)) and a.dtype in kinds for a in leaves]
     heights = [len(a) if a.ndim == 2 else 1 for a in compress(leaves, fits)]
 
     def pack(tree: T) -> Any:

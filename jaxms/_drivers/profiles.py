@@ -71,7 +71,7 @@ def find_crossings(
             try:
                 starts[k] = walks[k].send((ends.x[k], roots[k]))
             except StopIteration as end:
-                starts[k], distances[k] = best, end.value  # the batch keeps its shape
+                starts[k], distances[k] = ends.x[k], end.value  # the batch keeps its shape
                 del walks[k]
     is_closed = np.isfinite(distances)
     places = np.tile(best, 2) + sign * np.where(is_closed, distances, room)
@@ -93,7 +93,7 @@ def _walk(best: np.ndarray, i: int, sign: float, guess: np.ndarray, room: float)
             course = (reached - anchor) / (trial - inside.distance or 1)
             anchor, inside = reached, _Point(trial, root)
         else:  # the guess may have left the valley, so the next start trusts it less
-            course, outside = course * (number <= 1), _Point(trial, root)
+            course, outside = course if number < 2 else 0 * course, _Point(trial, root)
         is_narrow = outside and outside.distance <= (1 + _NARROWEST) * inside.distance
         # A jump may be a search that failed from afar, so that point gets one try from close by.
         if outside and is_narrow and abs(root - 1) > _JUMP and not is_retried:

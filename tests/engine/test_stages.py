@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxms
-from jaxms._engine import compiled, stages
+from jaxms._engine import compiled
 
 HANSEN = jaxms.problems.get("hansen")
 ENGINE = ("run_plan", "update")
@@ -43,7 +43,7 @@ def test_only_the_objective_is_compiled_unless_more_is_asked_for(compilations):
 def test_a_long_run_switches_and_resumes_exactly_on_either_side(
     monkeypatch, tmp_path, compilations
 ):
-    monkeypatch.setattr(stages, "_EAGER_ROUNDS", 3)
+    monkeypatch.setattr("jaxms._api.solve._EAGER_ROUNDS", 3)
 
     def run(**options):
         return jaxms.minimize(HANSEN.fun, HANSEN.bounds, rng=1, **options)

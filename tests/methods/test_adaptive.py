@@ -1,6 +1,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from zoo import RIPPLES_FUN, solve
@@ -8,8 +9,12 @@ from zoo import RIPPLES_FUN, solve
 import jaxms
 from jaxms import problems
 from jaxms._base.arrays import own_numerics
+from jaxms._methods.adaptive import redraws
+from jaxms._methods.adaptive.allocation import Source
 from jaxms._methods.elite import Elite
+from jaxms._methods.protocol import Tries
 from jaxms._space.box import Box
+from jaxms._space.cube import Cube
 
 
 @pytest.mark.parametrize("name", ["easom", "griewank2", "eggholder"])
@@ -42,6 +47,32 @@ def test_a_search_that_falls_back_into_the_best_minimum_ends_early():
     returned = runs.status == jaxms.SearchStatus.RETURNED
     converged = runs.status == jaxms.SearchStatus.CONVERGED
     assert returned.any() and runs.nfev[returned].mean() < 0.7 * runs.nfev[converged].mean()
+
+
+def test_a_wide_well_does_not_hide_a_deeper_one_of_a_tenth_of_the_box():
+    def wells(x):
+        return jnp.minimum(jnp.sum((x + 1) ** 2), 2.5 * jnp.sum((x - 2) ** 2) - 1)
+
+    assert sum(jaxms.minimize(wells, [(-5, 5)] * 5, rng=s).fun < -0.99 for s in range(30)) >= 24
+
+
+def test_a_well_beside_the_middle_of_a_black_box_is_searched_to_its_bottom():
+    def fun(x):
+        return np.sum((x - 3) ** 2) / 10 - 20 * np.exp(-np.sum((x - 0.05) ** 2) / 0.02)
+
+    assert jaxms.minimize(jaxms.blackbox(fun), [(-5, 5)] * 4).fun <= fun(np.full(4, 0.05))
+
+
+@pytest.mark.parametrize("limits", [(0, 100), (0, np.inf)])
+def test_an_exchange_swaps_whole_terms_past_fixed_variables(limits):
+    lower, upper = np.transpose([(7, 7), *[(0, 5), limits, (2, 2)] * 2]).astype(float)
+    box = Box(lower, upper.clip(0, 1e30), 1.0 * np.isinf(upper))
+    best = np.array([7.0, 1, 30, 2, 4, 70, 2])
+    tries, source = Tries.of(np.int32, first=[0], count=[1]), np.array([Source.EXCHANGE])
+    u = {"probes": np.full((1, 9), 0.3), "choices": np.full((1, 10), 0.5)}
+    with np.errstate(all="ignore"):
+        probes = redraws.probes(best, source, tries, u, 0, Cube.of(box, 0, best), box)
+    assert probes.tolist() == [[7, 4, 70, 2, 1, 30, 2]]
 
 
 def test_agreeing_x0_do_not_end_the_run():
@@ -86,7 +117,7 @@ def test_the_elite_keeps_the_lowest_distinct_values():
         scores = random.choice([*range(1, 30), np.inf], 4)
         jitter = 1 + 1e-13 * random.normal(size=4)
         elite, *_ = merge(
-            elite, Elite(np.c_[scores, scores] % 7, scores * jitter, np.zeros(4)), box
+            elite, Elite(np.c_[scores, scores].clip(0, 99) % 7, scores * jitter, np.zeros(4)), box
         )
         seen += list(scores)
         expected = np.append(np.unique(seen), [np.inf] * 6)[:6]

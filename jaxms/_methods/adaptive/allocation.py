@@ -7,6 +7,7 @@ import numpy as np
 from jaxms._base.arrays import Array, namespace
 from jaxms._base.packed import Packed, number
 from jaxms._base.random import golden_sequence
+from jaxms._methods.adaptive.evidence import Counts
 
 
 class Source(IntEnum):
@@ -50,16 +51,18 @@ def credit(yields: Yields, source: Array, calls: Array, is_new: Array, rank: Arr
     return Yields(_FADING * yields.data + xp.where(own[..., None], earned.data, 0).sum(axis=1))
 
 
-def choose(yields: Yields, minima: Array, n_free: Array, first: Array, count: int) -> Array:
-    """The sources of searches number `first`, `first` + 1, and so on."""
+def choose(yields: Yields, counts: Counts, minima: Array, n_free: Array, count: int) -> Array:
+    """The sources of the next searches."""
     xp, source = namespace(yields), np.arange(len(Source))
     searches, calls = yields.searches, yields.calls
     cost = calls * (searches.sum() + 1) / (calls.sum() + 1)  # in searches of average length
     rate = (yields.reward + _PRIOR_REWARD) / (cost + _PRIOR_COST)
     weights = _WEIGHTS * rate**2 / xp.maximum((cost + 1) / (searches + 1), 1)
     weights *= xp.where(source == Source.HOP, 1 + (n_free / _VARIABLES_FOR_HOPS) ** 2, 1)
-    weights *= (source <= Source.TREND) | (minima > 0)  # the others start from a minimum
+    weights *= (source <= Source.TREND) | (minima > 0)  # the later ones start from a minimum
+    # While all searches agree, there is nothing to build on, and a second well may be anywhere.
+    weights *= (source == Source.UNIFORM) | (counts.distinct != 1)
     # Unlike random draws, this keeps even a few searches close to these shares.
-    draws = golden_sequence(first + xp.arange(count), calls.dtype)
+    draws = golden_sequence(counts.searches + xp.arange(count), calls.dtype)
     limits = xp.cumsum(weights) / weights.sum()
     return (draws[:, None] > limits[:-1]).sum(axis=1)

@@ -14,20 +14,20 @@ from jaxms._base.packed import Packed, number
 from jaxms._space.box import Box
 
 # Patience is in searches without a gain, and is the lesser of two sums. The first is short where
-# few minima have been seen: so many for each distinct value, and so many more once there are two.
-_A_VALUE, _IF_SEVERAL = 3.5, 15
+# few minima have been seen: so many, and so many for each distinct value.
+_IF_FEW, _A_VALUE = 15, 3.5
 # The second is a base, so many for each variable, and so many for each round up to the last gain.
 # Each confirmation keeps this share of that.
 _BASE, _A_VARIABLE, _A_LATE_ROUND, _A_CONFIRMATION = 62, 2.5, 4, 0.85
-# All that a function with one minimum costs.
+# So many show whether searches agree.
 FEWEST_SEARCHES = 8
 # On a plain, sampling goes on until this many samples have left it, or this many have been drawn.
 _INFORMATIVE_SAMPLES, _PLAIN_SAMPLES = 16, 3000
 # Only some views of a wide variable suit a problem, so only some of the searches count.
 _EFFORT_IF_WIDE = 2
 # Among many minima, a wide well is hit often whether or not it is the deepest. So one hit is
-# discounted for each so many distinct values, up to so many.
-_VALUES_A_DISCOUNT, _MOST_DISCOUNTED = 2, 8
+# discounted for each other value that searches have ended at, up to so many.
+_MOST_DISCOUNTED = 10
 # A search that ends within this share of the box began beside its end. One that changes a variable
 # by less than this share has left it where it was.
 _BESIDE, _UNMOVED = 0.01, 1e-6
@@ -80,7 +80,7 @@ def with_confirmations(counts: Counts, news: News) -> tuple[Counts, Array]:
         counts.hits * is_same_best + independent.sum(),
         counts.confirmations * is_same_best,
     )
-    discount = xp.minimum(counts.distinct // _VALUES_A_DISCOUNT, _MOST_DISCOUNTED)
+    discount = xp.clip(counts.distinct - 1, 0, _MOST_DISCOUNTED)
     due = xp.maximum(hits - discount, xp.minimum(hits, 1))
     confirms = independent & (running_total(independent) <= due - before)
     counts = counts.replace(
@@ -108,6 +108,11 @@ def is_funnel_exhausted(counts: Counts, box: Box) -> Array:
     return counts.searches - counts.funnel_gain > patience
 
 
+def is_scouting(counts: Counts) -> Array:
+    """Whether one minimum is confirmed, so that searches need only show that they head for it."""
+    return (counts.distinct == 1) & (counts.searches >= FEWEST_SEARCHES)
+
+
 def is_plain(counts: Counts) -> Array:
     """Whether nearly all samples so far have had one value, or none."""
     return counts.informative < _INFORMATIVE_SAMPLES
@@ -115,7 +120,7 @@ def is_plain(counts: Counts) -> Array:
 
 def is_done(counts: Counts, effort: Array, box: Box) -> Array:
     xp, n, is_wide = namespace(effort), box.free.sum(), box.wide.any()
-    few = _A_VALUE * counts.distinct + _IF_SEVERAL * (counts.distinct > 1)
+    few = _IF_FEW + _A_VALUE * counts.distinct
     # Few minima mean little if none is confirmed, or most of the box or of its views may be flat.
     is_unsure = (counts.confirmations == 0) | is_wide | (2 * counts.informative < counts.sampled)
     few = xp.where(is_unsure, np.inf, few)

@@ -153,7 +153,7 @@ class Evolving(Method):
         adaptive, plan = either(
             state.phase == _SEARCHING,
             lambda: (adaptive, searches),
-            lambda: (self.adaptive.without_plan(state.adaptive), self._own_plan(state, box)),
+            lambda: (state.adaptive, self._own_plan(state, box)),
         )
         status = xp.where(done, Status.CONVERGED, Status.RUNNING)
         return state._replace(adaptive=adaptive), plan, status
@@ -195,10 +195,10 @@ class Evolving(Method):
 
 
 def _with_centre(plan: Plan, box: Box) -> Plan:
-    """The first samples are followed by the middle of the box. It is often a special point, and on
-    a rough function nothing may lead there."""
+    """As the first sample. It is often a special point, and on a rough function nothing may
+    lead there."""
     centre = Cube.of(box).from_unit(0 * box.free + 0.5)
-    return plan._replace(probes=put(plan.probes, plan.n_probes, centre), n_probes=plan.n_probes + 1)
+    return plan._replace(probes=put(plan.probes, 0, centre))
 
 
 def _after_generation(state: _State, outcome: Outcome, n_free: Array) -> _State:

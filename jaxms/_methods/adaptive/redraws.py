@@ -1,4 +1,4 @@
-"""Starts that are the best minimum with a few variables changed, in the unit cube.
+"""Starts that are the best minimum with a few variables changed.
 
 Each is the best of many probes, since a value costs far less than a search. The moves know a
 variable by its `place` among those that are not fixed, and `u` holds uniform random numbers.
@@ -6,16 +6,16 @@ variable by its `place` among those that are not fixed, and `u` holds uniform ra
 
 import numpy as np
 
-from jaxms._base.arrays import Array, namespace, nearest
-from jaxms._base.kernels import running_total
+from jaxms._base.arrays import Array, namespace, nearest, put, select
+from jaxms._base.kernels import materialize, running_total
 from jaxms._base.random import golden_sequence
 from jaxms._methods.adaptive.allocation import Source
 from jaxms._methods.protocol import Tries
 from jaxms._space.box import Box
+from jaxms._space.cube import Cube
 
-# A sweep's probes, and one more for so many variables.
-_TRIES, _VARIABLES_A_TRY, _MOST_OF_THEM = 9, 6, 16
-MOST_TRIES = _MOST_OF_THEM + 1
+# A sweep's probes, one more for so many variables, and the most that any search has.
+_TRIES, _VARIABLES_A_TRY, MOST_TRIES = 9, 6, 16
 # A variable moves by at least this share of the box. A probe nearer than that would win, and only
 # lead back to the best minimum.
 _LEAST_MOVE = 0.025
@@ -24,78 +24,77 @@ _TERM_SIZES, _TERMS_LAST = np.repeat(np.arange(1, 7), 2), np.tile([0, 1], 6)
 _OF_A_TERM = 0.5  # the share of its other variables that are redrawn with one
 _ANY_TERM = 0.02  # the odds of a way with which no limit repeats
 
+Draws = dict[str, Array]
+
 
 def counts(source: Array, u: Array, n_free: Array) -> Array:
     """Each search's probes."""
     xp = namespace(source)
-    sweep = xp.minimum(_TRIES + n_free // _VARIABLES_A_TRY, _MOST_OF_THEM)
+    sweep = _TRIES + n_free // _VARIABLES_A_TRY
     # The other moves are meant to be bold, and of many probes the mildest would win.
-    bold = (2 + sweep * u**2) * (source > Source.SWEEP)
-    return xp.where(source == Source.SWEEP, sweep, bold).astype(np.int32)
+    bold = (2 + sweep * u**2) * ((source == Source.TERM) | (source == Source.EXCHANGE))
+    return xp.minimum(xp.where(source == Source.SWEEP, sweep, bold), MOST_TRIES).astype(np.int32)
 
 
 def probes(
-    best: Array, source: Array, tries: Tries, choices: Array, u: Array, swept: Array, box: Box
+    best: Array, source: Array, tries: Tries, u: Draws, swept: Array, cube: Cube, box: Box
 ) -> Array:
-    """A probe for each row of `u`, by the move of the search whose stretch it is in.
-
-    `choices` has such a row for each search, and `swept` counts the sweeps' earlier probes.
-    """
-    xp, index = namespace(u), np.arange(len(u))
-    place = xp.where(box.free > 0, running_total(box.free > 0) - 1, -1)
-    n_free = xp.maximum(place.max() + 1, 1)
+    """Each by the move of the search whose stretch it is in. `swept` counts earlier sweeps."""
+    xp, own, choices = namespace(source), u["probes"], u["choices"][:, 1:]
+    index, n, n_free = np.arange(len(own)), len(best), xp.maximum((box.free > 0).sum(), 1)
+    place = xp.where(box.free > 0, running_total(box.free > 0) - 1, n)
+    variable_at = put(np.zeros(n, np.int32), place, np.arange(n, dtype=np.int32))
     owner = xp.minimum((tries.first + tries.count <= index[:, None]).sum(axis=1), len(source) - 1)
+    size, offset = _terms(choices[:, :1], n_free, variable_at, box)
+    term = xp.where(place >= offset, (place - offset) // size, -1)
+
     sweeping = tries.count * (source == Source.SWEEP)
     number = swept + (running_total(sweeping) - sweeping - tries.first)[owner] + index
-    size, offset = _terms(choices[:, :1], n_free, box)
-    term = xp.where(place >= offset, (place - offset) // size, -1)
-    # One variable, and some others of its term.
-    is_anchor = place == xp.floor(choices[:, 1:2] * n_free)
-    is_in_term = term == (term * is_anchor).sum(axis=1, keepdims=True)
-    is_redrawn = is_anchor | (is_in_term & (choices[:, 2:] < _OF_A_TERM))
-    return xp.where(
+    is_redrawn, share = select(
         source[owner, None] == Source.SWEEP,
-        _swept(best, number[:, None], place, n_free),
-        xp.where(
-            source[owner, None] == Source.TERM,
-            xp.where(is_redrawn[owner], _moved(best, u[:, 2:]), best),
-            _exchanged(best, u, place, term[owner], size[owner]),
-        ),
+        _sweep(number[:, None], place, n_free, own.dtype),
+        (_part_of_a_term(choices, place, term, n_free)[owner], own[:, 2:]),
     )
+    unit = cube.to_unit(best)
+    moved = (unit + _LEAST_MOVE + (1 - 2 * _LEAST_MOVE) * share) % 1
+    redrawn = cube.from_unit(materialize(xp.where(is_redrawn, moved, unit)))
+    partner = place + _exchange(own, term[owner], size[owner], n_free)
+    exchanged = box.clip(nearest(nearest(best, variable_at), partner))
+    return xp.where(source[owner, None] == Source.EXCHANGE, exchanged, redrawn)
 
 
-def _moved(best: Array, share: Array) -> Array:
-    return (best + _LEAST_MOVE + (1 - 2 * _LEAST_MOVE) * share) % 1
-
-
-def _swept(best: Array, number: Array, place: Array, n_free: Array) -> Array:
+def _sweep(number: Array, place: Array, n_free: Array, dtype: np.dtype) -> tuple[Array, Array]:
     """The variables take turns, and each steps on by the golden ratio: random redraws would leave
     gaps in which a better well can hide for long."""
-    step = golden_sequence(number // n_free, best.dtype)
-    return namespace(best).where(place == number % n_free, _moved(best, step), best)
+    return place == number % n_free, golden_sequence(number // n_free, dtype)
 
 
-def _exchanged(best: Array, u: Array, place: Array, term: Array, size: Array) -> Array:
-    """Two terms can have traded roles."""
-    xp = namespace(u)
-    count = xp.maximum((place.max() + 1) // size, 2)
+def _part_of_a_term(u: Array, place: Array, term: Array, n_free: Array) -> Array:
+    """One variable, and some others of its term."""
+    is_anchor = place == namespace(u).floor(u[:, 1:2] * n_free)
+    is_in_term = term == (term * is_anchor).sum(axis=1, keepdims=True)
+    return is_anchor | (is_in_term & (u[:, 2:] < _OF_A_TERM))
+
+
+def _exchange(u: Array, term: Array, size: Array, n_free: Array) -> Array:
+    """Two terms can have traded roles. So many places away is each variable's new value."""
+    count = namespace(u).maximum(n_free // size, 2)
     one = (u[:, :1] * count).astype(np.int32)
     other = (one + 1 + (u[:, 1:2] * (count - 1)).astype(np.int32)) % count
-    partner = place + size * (other - one) * ((term == one).astype(np.int32) - (term == other))
-    by_place = xp.where(place == np.arange(len(place))[:, None], best, 0).sum(axis=1)
-    return xp.where(place >= 0, nearest(by_place, partner), best)
+    return size * (other - one) * ((term == one).astype(np.int32) - (term == other))
 
 
-def _terms(u: Array, n_free: Array, box: Box) -> tuple[Array, Array]:
+def _terms(u: Array, n_free: Array, variable_at: Array, box: Box) -> tuple[Array, Array]:
     """For each search, a guess at the size of a model's terms, and at the place of the first.
 
     Like terms tend to have like limits, so a size is likely if the limits repeat with it.
     """
-    xp, sizes, index = namespace(u), _TERM_SIZES[:, None], np.arange(len(box.free))
+    xp, sizes, index = namespace(u), _TERM_SIZES[:, None], np.arange(len(variable_at))
+    lower, upper = nearest(box.lower, variable_at), nearest(box.upper, variable_at)
     offsets = _TERMS_LAST[:, None] * (n_free % sizes)
     is_paired = (index >= offsets) & (index < offsets + (n_free // sizes - 1) * sizes)
     later = np.minimum(index + sizes, len(index) - 1)
-    repeats = (box.lower == box.lower[later]) & (box.upper == box.upper[later]) & is_paired
+    repeats = (lower == lower[later]) & (upper == upper[later]) & is_paired
     share = repeats.sum(axis=1) / xp.maximum(is_paired.sum(axis=1), 1)
     odds = (share**8 + _ANY_TERM) * (is_paired.any(axis=1) | (_TERM_SIZES == 1)) / _TERM_SIZES
     limits = xp.cumsum(odds)

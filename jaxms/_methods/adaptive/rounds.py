@@ -56,11 +56,11 @@ class State(NamedTuple):
     elite: Elite  # of the funnel that it is in
     best: _Best  # of the whole run
     hop: Array
-    swept: Array  # how far the sweeps have come in their sequence
+    swept: Array  # how far the sweeps have come in their sequence; each seed begins elsewhere
     yields: allocation.Yields
     counts: Counts
     # Of the plan under way:
-    source: Array  # (searches,)
+    source: Array  # (searches,) or -1 if the plan is another's
     n_samples: Array  # its probes are so many uniform samples, and then the searches' tries
 
 
@@ -92,7 +92,7 @@ class AdaptiveRounds(Method):
             elite=Elite.empty(_ELITE, n, dtype),
             best=_Best.empty((), dtype),
             hop=np.array(_FIRST_HOP, dtype),
-            swept=(key[1] % np.uint32(9973)).astype(np.int32),
+            swept=(key[1] % np.uint32(9973)).astype(np.int32) * 6163 % 9973,
             yields=allocation.Yields.empty((len(Source),), dtype),
             counts=Counts.empty((), np.int32),
             source=np.full(self.width, -1, np.int32),
@@ -125,11 +125,6 @@ class AdaptiveRounds(Method):
         searches, distinct = state.counts.searches - left_out, state.counts.distinct
         return (searches >= evidence.FEWEST_SEARCHES) & (distinct >= _DISAGREEMENT * searches)
 
-    def without_plan(self, state: State) -> State:
-        """The state to learn from searches that none of its sources proposed."""
-        xp = namespace(state.key)
-        return state._replace(source=xp.full_like(state.source, -1))
-
     def _update(self, state: State, outcome: Outcome, box: Box) -> tuple[State, Array]:
         state = _with_samples(state, outcome)
         state, news, rank = _with_minima(state, outcome, box)
@@ -138,6 +133,7 @@ class AdaptiveRounds(Method):
         calls = outcome.solutions.calls
         yields = allocation.credit(state.yields, state.source, calls, news.is_new, rank)
         state = state._replace(counts=counts, yields=yields, hop=_adapted_hop(state, news))
+        state = state._replace(source=0 * state.source - 1, n_samples=0 * state.n_samples)
         return _afresh_if(evidence.is_funnel_exhausted(counts, box), state), confirms
 
     def _plan(self, state: State, box: Box, mesh: Mesh | None) -> tuple[State, Plan, Array]:
@@ -159,19 +155,15 @@ class AdaptiveRounds(Method):
         # A sample may lie beyond the reach of this round's view.
         starts = xp.where(source[:, None] == Source.SAMPLE, state.samples.points[sample], starts)
 
-        n_samples = self._samples_due(state, source)
-        count = redraws.counts(source, u["choices"][:, 0], box.free.sum())
+        n_samples, begun = self._samples_due(state, source), state.counts.sampled > 0
+        count = redraws.counts(source, u["choices"][:, 0], box.free.sum()) * begun
         tries = Tries.of(np.int32, first=n_samples + running_total(count) - count, count=count)
-        best, choices = in_unit.elite.points[0], u["choices"][:, 1:]
-        redrawn = redraws.probes(best, source, tries, choices, u["probes"], state.swept, box)
-        probes = self._samples_before(
-            cube.from_unit(materialize(redrawn)), n_samples, state, u, box
-        )
+        redrawn = redraws.probes(state.elite.points[0], source, tries, u, state.swept, cube, box)
+        probes = self._samples_before(redrawn, n_samples, state, u, box)
 
-        begun = state.counts.sampled > 0
-        jobs = _jobs(state, source, starts, xp.where(begun, width, 0), box)
-        n_probes = n_samples + tries.count.sum()
-        plan = Plan(probes, n_probes, jobs, tries, source == Source.UNIFORM, begun)
+        is_fair = (source == Source.UNIFORM) & ~evidence.is_scouting(state.counts)
+        jobs = _jobs(state, source, is_fair, starts, box)._replace(count=xp.where(begun, width, 0))
+        plan = Plan(probes, n_samples + count.sum(), jobs, tries, is_fair, begun)
         done = evidence.is_done(state.counts, state.effort, box) & ~has_lower_sample
         used = put(
             state.samples.used, xp.where(source == Source.SAMPLE, sample, self.n_samples), True
@@ -211,7 +203,7 @@ def _with_samples(state: State, outcome: Outcome) -> State:
     counts = counts.replace(
         sampled=counts.sampled + count, informative=counts.informative + samples.untied(count)
     )
-    return state._replace(samples=samples, counts=counts, n_samples=0 * count)
+    return state._replace(samples=samples, counts=counts)
 
 
 def _with_minima(state: State, outcome: Outcome, box: Box) -> tuple[State, News, Array]:
@@ -270,7 +262,7 @@ def _has_lower_sample(state: State) -> Array:
 def _sources(state: State, has_lower_sample: Array, box: Box) -> tuple[Array, Array]:
     """Each search's source, and the sample that it starts from if that is its source."""
     xp, width, known = namespace(state.key), len(state.source), state.elite.present.sum()
-    source = allocation.choose(state.yields, known, box.free.sum(), state.counts.searches, width)
+    source = allocation.choose(state.yields, state.counts, known, box.free.sum(), width)
     source = xp.where((np.arange(width) == 0) & has_lower_sample, Source.SAMPLE, source)
     chosen, exists = sources.promising_samples(state.samples, state.elite, width)
     turn = running_total(source == Source.SAMPLE) - 1
@@ -298,17 +290,17 @@ def _starts(state: State, source: Array, length: Array, u: dict[str, Array], fre
     return xp.where(is_usable, starts, u["starts"]).astype(free.dtype)
 
 
-def _jobs(state: State, source: Array, starts: Array, count: Array, box: Box) -> Jobs:
-    """A uniform start runs to its end, and any blind one may run on to the best minimum."""
+def _jobs(state: State, source: Array, is_fair: Array, starts: Array, box: Box) -> Jobs:
+    """A fair start runs to its end, and a sample's may run on to the best minimum."""
     xp, elite = namespace(source), state.elite
     apart = box.squared_gap(elite.points[1:], elite.points[0])
     spacing = xp.where(elite.present[1:], apart, np.inf).min()
-    spacing = xp.where(source > Source.SAMPLE, spacing, 0)
+    spacing = xp.where(is_fair | (source == Source.SAMPLE), 0, spacing)
     return Jobs(
         starts=starts,
         radius=xp.full(len(source), INITIAL_RADIUS, starts.dtype),
-        cutoff=xp.where(source == Source.UNIFORM, np.inf, elite.scores[_POLISHED - 1]),
+        cutoff=xp.where(is_fair, np.inf, elite.scores[_POLISHED - 1]),
         best=xp.full(len(source), elite.scores[0]),
-        count=count,
+        count=len(source),
         homes=Homes.of(starts.dtype, x=elite.points[0], spacing=spacing),
     )
