@@ -46,7 +46,7 @@ _PATIENT_STEPS, _PATIENT_STEPS_A_VARIABLE, _CRAWL_MARGIN = 32, 1, 4
 _PATIENT_IF_BRIEF = 8  # where all searches have a limit of a few tens of steps
 # A search has returned once it is within this share of the way from the best minimum to its start,
 # and to the next known minimum.
-_HOME = 0.5
+_HOME = 0.6
 
 
 class Best(NamedTuple):

@@ -44,7 +44,7 @@ _FTOL, _LAST_STEP = (1e-10, 1e-12), 1e5
 _END_SCATTER = 3e-6, 1e-8
 # A search is outclassed once what is left is under this share of its fall so far, and this many
 # times that would still not reach the cutoff. Both were tuned with `Adaptive`.
-_NEARLY_THERE, _CUTOFF_MARGIN = 0.3, 10
+_NEARLY_THERE, _CUTOFF_MARGIN = 0.5, 10
 # With many variables it often lingers at a saddle and then falls on, so the margin grows by this
 # much for each pair of them.
 _MARGIN_A_PAIR = 1 / 16

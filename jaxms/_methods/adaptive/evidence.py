@@ -15,7 +15,7 @@ from jaxms._space.box import Box
 
 # Patience is in searches without a gain, and is the lesser of two sums. The first is short where
 # few minima have been seen: so many, and so many for each distinct value.
-_IF_FEW, _A_VALUE = 15, 3.5
+_IF_FEW, _A_VALUE = 15, 2.5
 # The second is a base, so many for each variable, and so many for each round up to the last gain.
 # Each confirmation keeps this share of that.
 _BASE, _A_VARIABLE, _A_LATE_ROUND, _A_CONFIRMATION = 62, 2.5, 4, 0.85
