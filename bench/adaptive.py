@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxms
-from bench import common, landscapes, models
+from bench import common, landscapes, models, tables
 from jaxms import problems
 from jaxms._base.compat import enable_x64
 from jaxms._engine import pool
@@ -50,8 +50,8 @@ def suites(seeds):
         solved, calls, hits, _, confirmations = measure(names, seeds, **options)
         if "float32" not in label and "effort 3" not in label:
             common.keep_evidence(label, solved, confirmations)
-        costs = calls.mean(), calls.mean(axis=1).sum(), np.median(hits)
-        rows.append([label, common.rate(solved), *costs, _least_reliable(solved, names)])
+        costs = tables.cost(calls), calls.mean(axis=1).sum(), np.median(hits)
+        rows.append([label, tables.rate(solved), *costs, _least_reliable(solved, names)])
 
     add("the paper's 34", problems.PAPER, suite=common.Suite(problems.PAPER))
     with enable_x64(False):
@@ -60,9 +60,9 @@ def suites(seeds):
         add(f"hard, {half}", names, suite=HARD)
     add("hard, held out, effort 3", problems.HARD_HELD_OUT, suite=HARD, method=jaxms.Adaptive(3))
     solved = measure(["hansen"], 400)[0]
-    rows.append(["hansen, 400 seeds", common.rate(solved), "", "", "", ""])
-    header = ["suite", "success", "mean calls", "total", "median first hit", "least reliable"]
-    common.table("adaptive", header, rows)
+    rows.append(["hansen, 400 seeds", tables.rate(solved), "", "", "", ""])
+    header = ["suite", "success", "mean calls", "in all", "median first hit", "least reliable"]
+    tables.keep("adaptive", header, rows)
 
 
 def drawn(seeds):
@@ -72,8 +72,11 @@ def drawn(seeds):
         found = [[_drawn(kind, seed) for seed in range(seeds)] for kind in kinds.values()]
         solved, calls, confirmations = np.moveaxis(np.array(found, float), -1, 0)
         common.keep_evidence(f"drawn, {half}", solved, confirmations)
-        rows.append([half, common.rate(solved), calls.mean(), _least_reliable(solved, kinds)])
-    common.table("drawn", ["kinds", "success", "mean calls", "least reliable"], rows)
+        label = f"{len(kinds)}, {half}"
+        rows.append(
+            [label, tables.rate(solved), tables.cost(calls), _least_reliable(solved, kinds)]
+        )
+    tables.keep("drawn", ["kinds", "success", "mean calls", "least reliable"], rows)
 
 
 def _drawn(kind, seed):
@@ -160,9 +163,10 @@ def ablation(seeds):
     figures = np.array([list(each.values()) for each in found])
     for part, own, ratios in zip(parts, figures, figures / figures[0], strict=True):
         worst = ratios[:, 2].argmax()
-        loser = f"{names[worst]}, x {ratios[worst, 2]:.1f}" if rows else ""
-        rows.append([part, own[:, 0].mean(), *map(common.geometric_mean, ratios.T[1:]), loser])
-    common.table("ablation", ["without", "success", "calls", "calls a hit", "hurt most"], rows)
+        loser = f"{names[worst]}, {ratios[worst, 2]:.1f}" if rows else ""
+        means = (f"{common.geometric_mean(column):.2f}" for column in ratios.T[1:])
+        rows.append([part, f"{own[:, 0].mean():.3f}", *means, loser])
+    tables.keep("ablation", ["without", "success", "calls", "calls a hit", "hurt most"], rows)
 
 
 def _himmelblau(x):
@@ -179,8 +183,9 @@ def listing(seeds):
     rows = []
     for name, (fun, bounds, target, count) in cases.items():
         results = (jaxms.minimize(fun, bounds, rng=seed, progress=False) for seed in range(seeds))
-        rows.append([name, count, np.mean([(r.funl <= target).sum() / count for r in results])])
-    common.table("listing", ["function", "global minima", "share listed"], rows)
+        shares = [(r.funl <= target).sum() / count for r in results]
+        rows.append([name, count, tables.score(shares)])
+    tables.keep("listing", ["function", "global minima", "share listed"], rows)
 
 
 def widths(seeds):
@@ -188,8 +193,8 @@ def widths(seeds):
     for label, names in (("the paper's 34", problems.PAPER), ("hard", problems.HARD)):
         method, suite = jaxms.Adaptive(n_starts=256), common.Suite(names)
         solved, calls, _, nit, _ = measure(names, min(seeds, 10), suite, method=method)
-        rows.append([label, common.rate(solved), calls.mean(axis=1).sum(), nit.mean()])
-    common.table("widths", ["256 searches a round", "success", "calls in all", "rounds"], rows)
+        rows.append([label, tables.rate(solved), calls.mean(axis=1).sum(), nit.mean()])
+    tables.keep("widths", ["256 searches a round", "success", "calls in all", "rounds"], rows)
 
 
 def cluster(seeds):
@@ -197,7 +202,7 @@ def cluster(seeds):
     results = list(common.minimize_seeds(None, "potential38", seeds, **options))
     hits, calls = np.sum([(r.success, r.nfev) for r in results], axis=0)
     row = [seeds, hits, calls / max(hits, 1)]
-    common.table("cluster", ["runs of 500,000 calls", "found", "calls a hit"], [row])
+    tables.keep("cluster", ["runs of 500,000 calls", "found", "calls a hit"], [row])
 
 
 def wide_cluster(seeds):
@@ -207,7 +212,7 @@ def wide_cluster(seeds):
         options = {"method": jaxms.Adaptive(math.inf, width), "target": -172.9, "max_evals": 10**6}
         results = list(common.minimize_seeds(None, "potential38", min(seeds, 3), **options))
         rows.append([width, *np.mean([(r.success, r.nit) for r in results], axis=0)])
-    common.table("cluster-widths", ["searches a round", "found", "mean rounds"], rows)
+    tables.keep("cluster-widths", ["searches a round", "found", "mean rounds"], rows)
 
 
 PARTS = {

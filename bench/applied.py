@@ -5,8 +5,17 @@ import math
 import numpy as np
 
 import jaxms
-from bench import common
+from bench import common, tables
 from jaxms import problems
+
+BBOB_KINDS = {
+    "separable": slice(0, 5),
+    "moderately conditioned": slice(5, 9),
+    "ill conditioned": slice(9, 14),
+    "many minima, with a trend": slice(14, 19),
+    "many minima, with little trend": slice(19, 24),
+    "all 24": slice(None),
+}
 
 
 def constrained(seeds):
@@ -18,7 +27,8 @@ def constrained(seeds):
             results = list(common.minimize_seeds(None, problem.name, seeds, **options))
             solved = [problem.solved(r.fun) and r.constr_violation <= 1e-6 for r in results]
             rows[-1] += [float(np.mean(solved)), float(np.mean([r.nfev for r in results]))]
-    common.table("constrained", ["problem", "Adaptive", "calls", "Multistart", "calls"], rows)
+    header = ["problem", "solved", "calls", "solved by Multistart", "its calls"]
+    tables.keep("constrained", header, rows)
 
 
 def bbob(_):
@@ -32,14 +42,14 @@ def bbob(_):
         result = jaxms.minimize(jaxms.blackbox(problem), [(-5, 5)] * 5, **options)
         gap = result.fun - problem.best_value()
         shares[function, instance] = np.mean(gap <= np.logspace(2, -8, 51))
-    rows = [[f"f{i + 1}", float(share)] for i, share in enumerate(shares.mean(axis=1))]
-    common.table("bbob", ["function", "targets reached"], [*rows, ["all", float(shares.mean())]])
+    rows = [[kind, tables.score(shares[functions])] for kind, functions in BBOB_KINDS.items()]
+    tables.keep("bbob", ["functions", "targets reached"], rows)
 
 
 PARTS = {part.__name__: part for part in (constrained, bbob)}
 
 if __name__ == "__main__":
-    flags = common.parser(__doc__, seeds=30, parts=PARTS).parse_args()
+    flags = common.parser(__doc__, seeds=10, parts=PARTS).parse_args()
     common.keep_compiled_code()
     for name in flags.only:
         PARTS[name](flags.seeds)

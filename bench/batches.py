@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxms
-from bench import common
+from bench import common, tables
 
 
 def damped_sine(p, t):
@@ -71,7 +71,7 @@ def beside_scipy(curve):
 def fits():
     header = ["1,000 fits", "fitted", "calls", "seconds", "to compile", "SciPy fitted", "seconds"]
     rows = [[curve.__name__, *beside_scipy(curve)] for curve in CURVES]
-    common.table("fits", [*header, "ratio"], rows)
+    tables.keep("fits", [*header, "ratio"], rows)
 
 
 def one_size(count, points):
@@ -89,7 +89,7 @@ def one_size(count, points):
 def scale():
     sizes = (10**4, 64), (10**5, 64), (1, 10**5), (1, 10**6)
     rows = [[*size, *common.in_new_process("bench.batches", f"one_size{size}")] for size in sizes]
-    common.table("fits-scale", ["fits", "points", "seconds", "peak GB"], rows)
+    tables.keep("fits-scale", ["fits", "points", "seconds", "peak GB"], rows)
 
 
 def on_cores(count, points, seeds):
@@ -117,7 +117,7 @@ def cores():
         calls = (f"on_cores({count}, {points}, {seeds})" for count in (1, 2))
         one, two = (common.in_new_process("bench.batches", call)[0] for call in calls)
         rows.append([points, one, two, one / two])
-    common.table("cores", ["points", "microseconds a call, one core", "two", "ratio"], rows)
+    tables.keep("cores", ["points", "microseconds a call, one core", "two", "ratio"], rows)
 
 
 PARTS = {part.__name__: part for part in (fits, scale, cores)}

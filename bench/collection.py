@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 
 import jaxms
-from bench import common
+from bench import common, tables
 
 
 def main():
-    flags = common.parser(__doc__, seeds=1)
+    flags = common.parser(__doc__, seeds=3)
     flags.add_argument("folder", type=Path)
     flags = flags.parse_args()
     common.keep_compiled_code()
@@ -41,8 +41,9 @@ def main():
             missed += [name] * (not solved)
     solved, calls, confirmations = np.transpose(rows)
     common.keep_evidence("SciPy's collection", solved, confirmations)
-    row = [len(rows), common.rate(solved), calls.mean(), ", ".join(missed)]
-    common.table("collection", ["runs", "solved", "mean calls", "missed"], [row])
+    always = [name for name in dict.fromkeys(missed) if missed.count(name) == flags.seeds]
+    row = [len(rows), tables.rate(solved), calls.mean(), ", ".join(always)]
+    tables.keep("collection", ["runs", "solved", "mean calls", "always missed"], [row])
 
 
 if __name__ == "__main__":

@@ -1,23 +1,19 @@
-"""What the benchmarks share: flags, tables, timing, and runs over many problems."""
+"""What the benchmarks share: flags, timing, and runs over many problems."""
 
 import argparse
 import csv
-import os
-import platform
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
-from scipy.stats import binomtest
 
 import jaxms
+from bench.tables import OUT, ROOT
 from jaxms import problems
 
-OUT = Path(__file__).parent / "out"
-PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
+PICTURES = ROOT / "docs" / "pictures"
 
 
 def parser(description, seeds=None, parts=()):
@@ -33,36 +29,6 @@ def parser(description, seeds=None, parts=()):
 def keep_compiled_code():
     """For benchmarks that count calls. One that times a first call must not use it."""
     jax.config.update("jax_compilation_cache_dir", str(OUT / "compiled"))
-
-
-def machine():
-    device = jax.devices()[0].device_kind
-    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
-    return f"{device}, {os.cpu_count()} cores, {versions}"
-
-
-def table(name, header, rows):
-    """Print a Markdown table, and keep it in out/ with the device that it was measured on."""
-
-    def cell(item):
-        if not isinstance(item, float):
-            return str(item)
-        if np.isnan(item):
-            return ""
-        return f"{item:,.0f}" if abs(item) >= 100 else f"{item:.3g}"
-
-    lines = [header, ["---"] * len(header), *rows]
-    text = "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
-    text = f"{name} ({machine()})\n\n{text}\n"
-    print(f"\n{text}", flush=True)
-    OUT.mkdir(exist_ok=True)
-    (OUT / f"{name}.md").write_text(text)
-
-
-def rate(solved):
-    """A success rate with its 95% Wilson interval."""
-    low, high = binomtest(int(np.sum(solved)), np.size(solved)).proportion_ci(method="wilson")
-    return f"{np.mean(solved):.3f} ({low:.3f} to {high:.3f})"
 
 
 def keep_evidence(name, right, confirmations):

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from tqdm import tqdm
 
 import jaxms
-from bench import common, peers
+from bench import common, peers, tables
 from jaxms import problems
 
 SUITES = {"the paper's 34": problems.PAPER, "the hard suite": problems.HARD}
@@ -59,7 +59,7 @@ def report(journal, solvers, seeds):
             )
             medians[solver] = np.median(hits, axis=1), np.isfinite(hits).mean(axis=1)
             costs = [float(calls.mean()), float(np.median(hits))]
-            rows.append([title, solver, common.rate(np.isfinite(hits)), *costs])
+            rows.append([title, solver, tables.rate(np.isfinite(hits)), *costs])
             style = {"color": "black", "linewidth": 2.5} if solver == "Adaptive" else {}
             ax.plot(budgets, [(hits <= budget).mean() for budget in budgets], label=solver, **style)
         ax.set(title=title, xscale="log", xlabel="calls", ylim=(0, 1.01))
@@ -69,11 +69,11 @@ def report(journal, solvers, seeds):
             wins.append([title, solver, int((hit < own_hit).sum()), ", ".join(surer)])
     axes[0].set_ylabel("share of runs that have found the minimum")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(common.OUT / "compare.png", dpi=80)
+    figure.savefig(tables.OUT / "compare.png", dpi=80)
     header = ["suite", "solver", "success", "mean calls", "median first hit"]
-    common.table("compare", header, rows)
+    tables.keep("compare", header, rows)
     header = ["suite", "solver", "problems hit sooner than Adaptive", "solved more often"]
-    common.table("compare-wins", header, wins)
+    tables.keep("compare-wins", header, wins)
 
 
 def main():

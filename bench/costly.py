@@ -15,7 +15,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxms
-from bench import common
+from bench import common, tables
 from jaxms import problems
 
 CLASSICS = ("branin", "camel", "hartman3", "hartman6", "shekel10", "rosenbrock4")
@@ -128,7 +128,7 @@ def scores(flags):
         found["all"] = np.concatenate(list(found.values()))
         rows.append([name, *(float(np.mean(group)) for group in found.values())])
         print(*rows[-1], flush=True)
-    common.table("costly", ["solver", *found], rows)
+    tables.keep("costly", ["solver", *found], rows)
 
 
 def overhead(_):
@@ -140,7 +140,7 @@ def overhead(_):
         x = study.ask()
         study.tell(x, fun(x[0]))
         times.append(1e3 * (time.perf_counter() - began))
-    common.table(
+    tables.keep(
         "costly-overhead",
         ["calls", "mean ms", "most"],
         [["281 to 320", np.mean(times[280:]), max(times[280:])]],

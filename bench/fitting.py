@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxms
-from bench import common
+from bench import common, tables
 
 
 def pytest_collection_modifyitems(items):
@@ -55,9 +55,9 @@ def intervals(flags):
         ends = np.array([[theirs[k][i][1] for k in "abcd"] for i in (0, -1)])
         gaps.append(np.abs(ends - [found.lower, found.upper]) / (found.upper - found.lower))
     ours, theirs = 1e3 * np.median(seconds, axis=0)
-    row = [common.rate(covered), float(np.max(gaps)), ours, theirs, theirs / ours]
+    row = [tables.rate(covered), float(np.max(gaps)), ours, theirs, theirs / ours]
     header = ["coverage at 0.95", "largest gap to lmfit, in widths", "ms", "lmfit's ms", "ratio"]
-    common.table("intervals", header, [row])
+    tables.keep("intervals", header, [row])
 
 
 PARTS = {part.__name__: part for part in (scipys_tests, intervals)}

@@ -17,7 +17,7 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxms
-from bench import common
+from bench import common, tables
 from bench.stack_models import TUNING
 from jaxms import problems
 from jaxms._engine.stack import compiled, searching
@@ -207,10 +207,10 @@ def main():
             ]
         )
         if flags.dump:
-            common.OUT.mkdir(exist_ok=True)
-            (common.OUT / f"{name}.hlo").write_text(program.as_text())
+            tables.OUT.mkdir(exist_ok=True)
+            (tables.OUT / f"{name}.hlo").write_text(program.as_text())
     header = ["case", "kernels a step", "loops in it", "library calls in it", "steps a wait"]
-    common.table("gpu", [*header, "kernels between", "scratch MB", "CPU s to compile"], rows)
+    tables.keep("gpu", [*header, "kernels between", "scratch MB", "CPU s to compile"], rows)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxms
-from bench import common
+from bench import common, tables
 from jaxms import problems
 
 # Seeds below this were used in tuning.
@@ -92,11 +92,11 @@ def fits(seeds):
     found = {name: measure(name, seeds) for name in problems.MODELS if name != "signalling"}
     for name, rows in found.items():
         common.keep_evidence(f"model {name}", rows[:, 0], rows[:, 1])
-    found["the first five"] = np.concatenate([found[name] for name in FIVE])
+    found[", ".join(FIVE)] = np.concatenate([found[name] for name in FIVE])
     lines = [
-        [name, common.rate(rows[:, 0]), *rows[:, 2:].mean(axis=0)] for name, rows in found.items()
+        [name, tables.rate(rows[:, 0]), *rows[:, 2:].mean(axis=0)] for name, rows in found.items()
     ]
-    common.table("models", ["model", "right", "work", "seconds", "SciPy right"], lines)
+    tables.keep("models", ["model", "right", "work", "seconds", "SciPy right"], lines)
 
 
 def pypesto_best(model, calls, seed):
@@ -127,7 +127,7 @@ def ode(seeds):
         gaps = (float(value - target + 0.01) for value in (result.fun, theirs))
         rows.append([seed, result.nfev, result.njev, result.confirmations, *gaps])
     header = ["seed", "calls", "with a gradient", "confirmations", "our gap", "pyPESTO's gap"]
-    common.table("ode", header, rows)
+    tables.keep("ode", header, rows)
 
 
 def widths(seeds):
@@ -139,7 +139,7 @@ def widths(seeds):
             options = {"method": method, "target": SciPy(model).target(), "max_evals": 10**6}
             rounds.append(solve(model, rng=seed, **options).nit)
         rows.append([width, float(np.mean(rounds))])
-    common.table("models-widths", ["searches a round", "rounds to find both planets"], rows)
+    tables.keep("models-widths", ["searches a round", "rounds to find both planets"], rows)
 
 
 PARTS = {part.__name__: part for part in (fits, ode, widths)}

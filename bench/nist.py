@@ -16,7 +16,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxms
-from bench import common
+from bench import common, tables
 
 
 def _ratio(xp, b, x):
@@ -134,10 +134,10 @@ def main():
         rows.append([path.stem, float(np.mean(fitted[-1])), calls, digits, scipy])
     if not rows:
         raise SystemExit(f"There are no .dat files in {flags.folder}.")
-    rows.append(["all", common.rate(fitted), float(np.mean([row[2] for row in rows])), "", ""])
+    rows.append(["all", tables.rate(fitted), float(np.mean([row[2] for row in rows])), "", ""])
     if not flags.float32:
         common.keep_evidence("NIST", fitted, confirmations)
-    common.table(
+    tables.keep(
         "nist" + "-float32" * flags.float32,
         ["data", "fitted", "calls", "digits of stderr", "SciPy fitted"],
         rows,

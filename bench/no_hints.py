@@ -19,7 +19,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxms
-from bench import common, nist
+from bench import common, nist, tables
 from bench.everyday import held_out, tuning
 from bench.everyday.experiment import Experiment
 
@@ -118,7 +118,7 @@ def summary(trials):
         return common.geometric_mean(known) if len(known) else np.nan
 
     return [
-        common.rate(found.right),
+        tables.rate(found.right),
         float(found.natural.mean()),
         int((wrong & (found.confirmations >= STRONG)).sum()),
         int((wrong & (found.warned == 0)).sum()),
@@ -152,12 +152,12 @@ def suites(flags):
             for label, job in jobs(seed).items():
                 trials.setdefault(label, []).append(trial(job, seed, peer, **options))
         rows = [[label, *summary(own)] for label, own in trials.items()]
-        common.table(f"{name} {suite}", ["fit", *header], rows)
+        tables.keep(f"{name} {suite}", ["fit", *header], rows)
         every = [each for own in trials.values() for each in own]
         totals.append([suite, *summary(every)])
         found = Trial(*zip(*every, strict=True))
         common.keep_evidence(f"no hints, {suite}", found.right, found.confirmations)
-    common.table(name, ["suite", *header], totals)
+    tables.keep(name, ["suite", *header], totals)
 
 
 def _peer(path):
@@ -209,7 +209,7 @@ def first(flags):
     rows.append(["geometric mean", mean(seconds), sum(compiled), mean(ratios)])
     seconds, compiled, _ = run("first_black_box()")
     rows.append(["minimize of a black box", seconds, int(compiled), ""])
-    common.table("no-hints-first", ["first call", "seconds", "compilations", "x peer"], rows)
+    tables.keep("no-hints-first", ["first call", "seconds", "compilations", "x peer"], rows)
 
 
 def line(x, offset, height, centre, width):
@@ -228,9 +228,9 @@ def long(flags):
     seeds = range(flags.first_seed, flags.first_seed + flags.seeds)
     runs = [common.in_new_process("bench.no_hints", f"one_line({seed})") for seed in seeds]
     right, ours, theirs, peak = np.transpose(runs)
-    row = [common.rate(right), np.median(ours), np.median(ours / theirs), max(ours / theirs)]
+    row = [tables.rate(right), np.median(ours), np.median(ours / theirs), max(ours / theirs)]
     header = ["right", "seconds", "x SciPy from the truth", "at most", "peak GB"]
-    common.table("no-hints-long", header, [[*row, peak.max()]])
+    tables.keep("no-hints-long", header, [[*row, peak.max()]])
 
 
 PARTS = {part.__name__: part for part in (suites, first, long)}

@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxms
-from bench import common, published
+from bench import common, published, tables
 from jaxms import problems, samplers
 from jaxms.stopping import Variance
 
@@ -74,7 +74,7 @@ def run_cells(methods, names, seeds):
 
 
 def summary(calls, solved, seeds):
-    return [float(calls.sum()), common.rate(np.arange(seeds) < solved[:, None])]
+    return [float(calls.sum()), tables.rate(np.arange(seeds) < solved[:, None])]
 
 
 def main():
@@ -98,8 +98,8 @@ def main():
         paper = [float(np.sum(theirs, 0)[0]), float(np.mean(theirs, 0)[1])] if theirs[0] else "--"
         totals.append([label, *summary(calls, solved, flags.seeds), *paper])
     columns = ["calls", "success", "paper's calls", "paper's success"]
-    common.table("paper-by-problem", ["setting", "problem", *columns], by_problem)
-    common.table("paper", ["setting", *columns], totals)
+    tables.keep("paper-by-problem", ["setting", "problem", *columns], by_problem)
+    tables.keep("paper", ["setting", *columns], totals)
 
 
 if __name__ == "__main__":

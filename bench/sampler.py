@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import jaxms
-from bench import common, paper, peers
+from bench import common, paper, peers, tables
 from jaxms import problems, rbf, samplers
 
 NETWORKS = [
@@ -42,7 +42,7 @@ def training(seeds):
         error = _held_out_error(3, width=width, training=kind)
         rows.append([width, kind, *error, *paper.summary(*cells, seeds)])
     header = ["width", "training", "held-out error", "ms a fit", "calls", "success"]
-    common.table("training", header, rows)
+    tables.keep("training", header, rows)
 
 
 def score_a_million():
@@ -62,7 +62,7 @@ def parallel(_):
         ["256 fits in a loop", common.best_seconds(lambda: list(map(fit, x, y)))[0], ""],
         ["a million candidates", *common.in_new_process("bench.sampler", "score_a_million()")],
     ]
-    common.table("parallel", ["job", "seconds", "peak GB"], rows)
+    tables.keep("parallel", ["job", "seconds", "peak GB"], rows)
 
 
 def _evolve(problem, seed, sampler, calls):
@@ -99,8 +99,8 @@ def seeding(seeds):
         differs = ~np.isclose(best, own, rtol=1e-4, atol=1e-4)
         wins, losses = int((differs & (best < own)).sum()), int((differs & (best > own)).sum())
         chance = stats.binomtest(wins, wins + losses).pvalue if sampler else ""
-        rows.append([label, common.rate(solved), wins, losses, chance])
-    common.table("seeding", ["start", "success", "lower", "higher", "sign test p"], rows)
+        rows.append([label, tables.rate(solved), wins, losses, chance])
+    tables.keep("seeding", ["start", "success", "lower", "higher", "sign test p"], rows)
 
 
 PARTS = {part.__name__: part for part in (training, parallel, seeding)}

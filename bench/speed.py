@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxms
-from bench import common, local_peers
+from bench import common, local_peers, tables
 from bench.common import best_seconds, geometric_mean
 from jaxms import problems
 
@@ -77,9 +77,9 @@ def searches(most_starts, peers):
                 cells = (f"{np.median(g):.0e}, {np.mean(g < 1e-3):.2f}" for g in left)
                 accuracy.append([problem.name, *cells])
         header = [f"{count:,} starts", "our ms", *(f"x {name}" for name in peers)]
-        common.table(f"searches-{count}", header, with_means(rows))
+        tables.keep(f"searches-{count}", header, with_means(rows))
     header = ["median gradient, share below 1e-3", "jaxms", *peers]
-    common.table("searches-accuracy", header, accuracy)
+    tables.keep("searches-accuracy", header, accuracy)
 
 
 def _time_peer(search, starts):
@@ -115,7 +115,7 @@ def floor():
         busy = calls / (calls + runs.n_idle)
         rows.append([problem.name, 1e9 * least, 1e9 * ours, ours / least, alone / least, busy])
     header = ["problem", "bare ns a call", "our ns a call", "ratio", "with one pool", "lanes busy"]
-    common.table("floor", header, with_means(rows))
+    tables.keep("floor", header, with_means(rows))
 
 
 def calls():
@@ -133,7 +133,7 @@ def calls():
         for name, found in rows.items()
         for nfev, slope in [np.swapaxes(found, 0, 1)]
     ]
-    common.table("calls", ["solver", "calls", "median gradient", "share below 1e-3"], lines)
+    tables.keep("calls", ["solver", "calls", "median gradient", "share below 1e-3"], lines)
 
 
 def whole():
@@ -157,7 +157,7 @@ def whole():
             seconds += np.array([*map(common.seconds, solves), theirs.seconds]) / 3
             solved.append(problem.solved([*values, theirs.best]))
     rows = zip(ways, seconds, seconds[-1] / seconds, np.mean(solved, 0), strict=True)
-    common.table("whole", ["the paper's 34", "seconds", "x MLSL's speed", "success"], list(rows))
+    tables.keep("whole", ["the paper's 34", "seconds", "x MLSL's speed", "success"], list(rows))
 
 
 def first_calls(name):
@@ -194,12 +194,12 @@ def first():
         theirs, *ours, _ = common.in_new_process("bench.speed", f"first_calls({name!r})")
         rows.append([name, theirs, *(seconds / theirs for seconds in ours)])
     header = ["problem", "optimistix s", "minimize", "minimize, shape seen before", "local_search"]
-    common.table("first-call", header, with_means(rows))
+    tables.keep("first-call", header, with_means(rows))
     runs = {
         name: common.in_new_process("bench.speed", f"first_fits({name!r})") for name in JAX_MODELS
     }
     rows = [[name, theirs, ours / theirs] for name, (theirs, ours, _) in runs.items()]
-    common.table("first-fit", ["model", "optimistix s", "curve_fit"], with_means(rows))
+    tables.keep("first-fit", ["model", "optimistix s", "curve_fit"], with_means(rows))
 
 
 def many_starts():
@@ -233,7 +233,7 @@ def scale():
         ["256 starts in 2,000 variables", ours, peak],
         ["the same by SciPy, from 8", theirs, ""],
     ]
-    common.table("scale", ["job", "seconds", "peak GB"], rows)
+    tables.keep("scale", ["job", "seconds", "peak GB"], rows)
 
 
 def crossover():
@@ -247,7 +247,7 @@ def crossover():
             search = searcher(problems.Problem("valley", fun, ((-1, 1),) * n), 32, local=solver)
             rows[-1] += [float(search().nfev.mean()), 1e3 * best_seconds(search)[0] / 32]
     header = ["variables", "BFGS calls", "ms a search", "LBFGS calls", "ms a search"]
-    common.table("crossover", header, rows)
+    tables.keep("crossover", header, rows)
 
 
 def one_and_all_devices():
@@ -261,7 +261,7 @@ def one_and_all_devices():
 def devices():
     one, several, count, _ = common.in_new_process("bench.speed", "one_and_all_devices()")
     rows = [[1, one, 1.0], [int(count), several, one / several]]
-    common.table("devices", ["devices", "seconds", "speed-up"], rows)
+    tables.keep("devices", ["devices", "seconds", "speed-up"], rows)
 
 
 PARTS = (searches, floor, calls, whole, first, scale, crossover, devices)

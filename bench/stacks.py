@@ -16,7 +16,7 @@ import numpy as np
 from scipy import optimize, special
 
 import jaxms
-from bench import common
+from bench import common, tables
 from bench.stack_models import HELD_OUT, MORE_TUNING, TUNING
 
 SUITES = {"six": TUNING, "more": MORE_TUNING, "held out": HELD_OUT}
@@ -69,7 +69,7 @@ def models(flags):
             rows.append([name, f"{right:.4f}", int(unmarked), seconds, ratio])
         rows.append(["geometric mean", "", "", "", common.geometric_mean([r[-1] for r in rows])])
         header = ["20,000 curves", "right", "wrong and not marked", "seconds", "x SciPy's speed"]
-        common.table(f"stacks {suite}" + " in JAX" * flags.jax, header, rows)
+        tables.keep(f"stacks {suite}" + " in JAX" * flags.jax, header, rows)
 
 
 def from_a_file(path):
@@ -98,7 +98,7 @@ def scale(flags):
         "microseconds a curve",
         "GB beyond data and results",
     ]
-    common.table("stacks-scale", header, rows)
+    tables.keep("stacks-scale", header, rows)
 
 
 def lifetime(ns, height, tau, dark):
@@ -133,7 +133,7 @@ def counts(flags):
         holds = abs(popt - truth[: len(popt)]) < 1.96 * pcov.diagonal(0, 1, 2) ** 0.5
         rows.append([name, len(popt), np.median(gaps), np.mean(gaps < 0.002), *holds.mean(axis=0)])
     header = ["", "curves", "median gap to the likeliest", "within 0.2%"]
-    common.table("stacks-counts", [*header, "95% errors hold: height", "tau", "dark"], rows)
+    tables.keep("stacks-counts", [*header, "95% errors hold: height", "tau", "dark"], rows)
 
 
 PARTS = {part.__name__: part for part in (models, scale, counts)}

@@ -1,0 +1,37 @@
+import re
+
+import numpy as np
+import pytest
+
+from bench import tables
+
+PAGE = "Text.\n\n<!-- table: t -->\n| suite | calls |\n| --- | --- |\n| old | 1,000 |\n\nMore.\n"
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "ROOT", tmp_path)
+    monkeypatch.setattr(tables, "OUT", tmp_path / "out")
+    (tmp_path / "README.md").write_text(PAGE)
+    return tmp_path / "README.md"
+
+
+def test_a_measured_table_replaces_the_one_in_the_docs_in_the_columns_that_it_shows(page):
+    tables.keep("t", ["suite", "unshown", "calls"], [["a \\1", 0.5, tables.cost([2000, 2400])]])
+    tables.publish(tables.measured())
+    assert page.read_text() == PAGE.replace("| old | 1,000 |", "| a \\1 | 2,200 |")
+    assert tables.recorded() == {"t": [{"suite": "a \\1", "calls": "2,200"}]}
+
+
+def test_only_a_loss_beyond_the_noise_counts_as_worse():
+    success, calls = tables.rate(np.arange(400) < 360), tables.cost([[90, 110] * 50, [900] * 100])
+    assert [success.is_worse_than(old) for old in (0.5, 0.92, 0.97)] == [False, False, True]
+    assert [calls.is_worse_than(old) for old in (900, 497, 480)] == [False, False, True]
+    assert tables.time_ratio(3).is_worse_than(1.5) and not tables.time_ratio(3).is_worse_than(2.5)
+    assert tables.speed_ratio(3).is_worse_than(6) and not tables.speed_ratio(3).is_worse_than(4)
+
+
+def test_each_table_that_the_docs_record_has_a_benchmark():
+    code = "".join(path.read_text() for path in (tables.ROOT / "bench").glob("*.py"))
+    names = set(re.findall(r'tables\.keep\(\s*"([^"]+)"', code))
+    assert tables.recorded() and set(tables.recorded()) <= names
