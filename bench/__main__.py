@@ -1,6 +1,6 @@
 """The scoreboard: rerun the headline figures, and print each beside the one in the docs.
 
-It takes about 25 minutes on two idle cores, and fails if a figure is worse by more than its noise.
+It fails if a figure is worse by more than its noise.
 """
 
 import argparse
