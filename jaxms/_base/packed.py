@@ -109,28 +109,29 @@ class Packed:
 
 
 def stacking(tree: T, lanes: int) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
-    """How to pack such a tree, and to unpack it: its numbers, and those for each lane, become the
-    rows of one array. That holds integers, so that every bit is kept."""
+    """How to pack such a tree, and to unpack it: its numbers, and those with one for each lane,
+    become the rows of one array. That holds integers, so that every bit is kept.
+
+    Vectors stay apart. They would save two kernels in twenty, and compile half as long again.
+    """
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
     size = next(leaf.dtype.itemsize for leaf in leaves if leaf.dtype.kind == "f")
     word, real = np.dtype(f"i{size}"), np.dtype(f"f{size}")
-    kinds = real, word, np.int32, bool
-    fits = [a.ndim < 3 and a.shape[-1:] in ((), (lanes,)) and a.dtype in kinds for a in leaves]
-    heights = [len(a) if a.ndim == 2 else 1 for a in compress(leaves, fits)]
+    fits = [a.shape in ((), (lanes,)) and a.dtype in (real, word, np.int32, bool) for a in leaves]
 
     def pack(tree: T) -> Any:
         new = jax.tree.leaves(tree)
         rows = [a.view(word) if a.dtype == real else a.astype(word) for a in compress(new, fits)]
-        rows = [jnp.broadcast_to(a, (n, lanes)) for a, n in zip(rows, heights, strict=True)]
-        return jnp.concatenate(rows), [a for a, fit in zip(new, fits, strict=True) if not fit]
+        rest = [a for a, fit in zip(new, fits, strict=True) if not fit]
+        return jnp.stack([jnp.broadcast_to(row, lanes) for row in rows]), rest
 
-    def like(rows: Array, leaf: Array) -> Array:
-        rows = rows[(0,) * (2 - leaf.ndim)]
-        return rows.view(real) if leaf.dtype == real else rows.astype(leaf.dtype)
+    def like(row: Array, leaf: Array) -> Array:
+        row = row if leaf.ndim else row[0]
+        return row.view(real) if leaf.dtype == real else row.astype(leaf.dtype)
 
     def unpack(packed: Any) -> T:
-        rows, rest = iter(jnp.split(packed[0], np.cumsum(heights)[:-1])), iter(packed[1])
+        rows, rest = map(iter, packed)
         pairs = zip(leaves, fits, strict=True)
         return structure.unflatten(like(next(rows), a) if fit else next(rest) for a, fit in pairs)
 
