@@ -40,6 +40,19 @@ def test_nor_do_searches_that_slide_onto_one():
     assert result.fun == 1 and (result.runs.nfev > 1).sum() > 3 and result.confirmations == 0
 
 
+def test_nor_does_a_plateau_that_is_too_small_for_samples_to_find():
+    box = jaxms.blackbox(lambda x: max(x**2 @ [1, 3, 9, 27], 0.3))
+    result = jaxms.minimize(box, [(-2, 3)] * 4)
+    assert result.fun == 0.3 and result.best_hits > 3 and result.confirmations < 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_searches_that_agree_only_within_heavy_noise_do_not_end_the_run(seed):
+    random = np.random.default_rng(seed)
+    box = jaxms.blackbox(lambda x: random.uniform(size=2) @ abs(x - [1, 0.5]))
+    assert jaxms.minimize(box, [(-5, 5)] * 2, rng=seed).fun < 1e-4
+
+
 def test_a_start_beside_the_best_point_confirms_nothing():
     result = jaxms.minimize(lambda x: jnp.sum((x - 1) ** 2), SQUARE, x0=[1.001, 1], max_evals=20)
     assert result.best_hits == 1 and result.confirmations == 0

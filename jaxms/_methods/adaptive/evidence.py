@@ -11,7 +11,9 @@ import numpy as np
 from jaxms._base.arrays import Array, namespace
 from jaxms._base.kernels import running_total
 from jaxms._base.packed import Packed, number
+from jaxms._methods.elite import Elite
 from jaxms._space.box import Box
+from jaxms.local._searches import Solutions
 
 # Patience is in searches without a gain, and is the lesser of two sums. The first is short where
 # few minima have been seen: so many, and so many for each distinct value.
@@ -68,6 +70,13 @@ def has_tested(starts: Array, ends: Array, box: Box) -> Array:
     moved = box.gap(ends, starts)
     is_idle = box.wide & (moved <= _UNMOVED * abs(ends))
     return (moved > _BESIDE * box.scale_at(ends)).any(axis=1) & ~is_idle.any(axis=1)
+
+
+def is_level_with(elite: Elite, ends: Solutions, box: Box) -> Array:
+    """Whether each has the leader's value to the last bit, but lies elsewhere. That shows a plateau
+    which is too small for samples to find."""
+    is_apart = box.gap(ends.x, elite.points[0]) > _BESIDE * box.scale_at(ends.x)
+    return (ends.score == elite.scores[0]) & is_apart.any(axis=1)
 
 
 def with_confirmations(counts: Counts, news: News) -> tuple[Counts, Array]:

@@ -141,8 +141,9 @@ class AdaptiveRounds(Method):
         key, u = draw(
             state.key,
             box.free.dtype,
-            probes=(self._sizes().probes, n + 2),
-            choices=(width, n + 3),
+            samples=(self.n_samples, n),
+            exchanges=(self._sizes().probes, 2),
+            choices=(width, 2),
             starts=(width, n),
             candidates=(width, _CANDIDATES, n),
         )
@@ -188,7 +189,7 @@ class AdaptiveRounds(Method):
         self, redrawn: Array, count: Array, state: State, u: dict[str, Array], box: Box
     ) -> Array:
         index, room = np.arange(len(redrawn))[:, None], self.n_samples
-        samples = self.cube(state, box, index[:room]).from_unit(u["probes"][:room, 2:])
+        samples = self.cube(state, box, index[:room]).from_unit(u["samples"])
         samples = padded(samples, 0, len(redrawn) - room)
         return namespace(redrawn).where(index < count, samples, redrawn)
 
@@ -220,6 +221,7 @@ def _with_minima(state: State, outcome: Outcome, box: Box) -> tuple[State, News,
     hits = score - best.score <= value_tolerance(score, best.ftol + ends.ftol)
     hits &= (ends.status == SearchStatus.CONVERGED) & ~state.samples.on_plateau(ends)
     hits &= evidence.has_tested(outcome.plan.jobs.starts, ends.x, box)
+    hits &= ~evidence.is_level_with(elite, ends, box) & ~state.samples.in_noise(ends)
     is_blind = (state.source == Source.UNIFORM) | (state.source == Source.SAMPLE)
     news = News(ends.calls > 0, is_blind, is_new, beats(_leader(state.elite)), gains, hits)
     return state._replace(elite=elite, best=best), news, rank

@@ -8,6 +8,9 @@ from jaxms._base.arrays import Array, concatenate, namespace, take
 from jaxms.local._protocol import value_tolerance
 from jaxms.local._searches import Solutions
 
+# A value is noisy if its error is this share of its mean distance from the samples' values.
+_NOISY = 1e-3
+
 
 class Samples(NamedTuple):
     """The latest uniform samples, newest first. An empty slot scores infinity."""
@@ -24,6 +27,13 @@ class Samples(NamedTuple):
         """Whether two samples or more are level with each of these."""
         tolerance = value_tolerance(ends.score, 0)[:, None]
         return (abs(self.scores - ends.score[:, None]) <= tolerance).sum(axis=1) > 1
+
+    def in_noise(self, ends: Solutions) -> Array:
+        """Whether each of these knows its value so roughly that agreeing shows little."""
+        xp = namespace(self.scores)
+        is_known = xp.isfinite(self.scores)
+        depths = xp.where(is_known, abs(self.scores - ends.score[:, None]), 0)
+        return ends.ftol * is_known.sum() > _NOISY * depths.sum(axis=1)
 
     def untied(self, count: Array) -> Array:
         """How many of the newest `count` have a finite value that no other has."""
