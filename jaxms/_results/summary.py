@@ -167,8 +167,10 @@ def _warning(result: Any) -> str:
         return "the squares of the residuals underflow to 0: scale them up, or turn on x64"
     # With a broken gradient a run still finds low points, by sampling alone.
     statuses = np.asarray(result.runs.status)[: int(result.runs.count)]
+    in_float32 = ". Very large or small constants do that in float32: turn on x64"
     hints = {
-        SearchStatus.NOT_FINITE: "began where the value or the gradient is not finite",
+        SearchStatus.NOT_FINITE: "began where the value or the gradient is not finite"
+        + in_float32 * (np.asarray(result.runs.fun).dtype == np.float32),
         SearchStatus.STALLED: "stalled: is the gradient wrong, or the minimum next to NaN?",
     }
     for status, hint in hints.items():

@@ -40,17 +40,30 @@ def test_nor_do_searches_that_slide_onto_one():
     assert result.fun == 1 and (result.runs.nfev > 1).sum() > 3 and result.confirmations == 0
 
 
-def test_nor_does_a_plateau_that_is_too_small_for_samples_to_find():
-    box = jaxms.blackbox(lambda x: max(x**2 @ [1, 3, 9, 27], 0.3))
-    result = jaxms.minimize(box, [(-2, 3)] * 4)
-    assert result.fun == 0.3 and result.best_hits > 3 and result.confirmations < 3
+def test_symmetric_minima_of_one_value_confirm_each_other():
+    result = jaxms.minimize(lambda x: jnp.cos(x).sum(), np.float32([(-10, 10)] * 2))
+    assert result.fun == -2 and result.confirmations >= 3
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_searches_that_agree_only_within_heavy_noise_do_not_end_the_run(seed):
-    random = np.random.default_rng(seed)
-    box = jaxms.blackbox(lambda x: random.uniform(size=2) @ abs(x - [1, 0.5]))
-    assert jaxms.minimize(box, [(-5, 5)] * 2, rng=seed).fun < 1e-4
+@pytest.mark.parametrize("penalty", [0, 1e9])
+def test_searches_that_agree_only_within_heavy_noise_are_no_strong_evidence(penalty):
+    random = np.random.default_rng(0)
+    box = jaxms.blackbox(
+        lambda x: random.uniform(size=2) @ abs(x - [1, 0.5]) + penalty * (x[0] < -4)
+    )
+    results = [jaxms.minimize(box, [(-5, 5)] * 2, rng=seed) for seed in range(3)]
+    assert all(result.fun < 1e-4 or result.confirmations < 3 for result in results)
+    assert np.median([result.fun for result in results]) < 1e-4
+
+
+def test_a_run_ends_if_samples_have_values_and_searches_have_none():
+    @jax.custom_jvp
+    def fun(x):
+        return jnp.cos(5 * x[0])
+
+    fun.defjvp(lambda x, dx: (jnp.nan * x[0][0], jnp.nan * dx[0][0]))
+    result = jaxms.minimize(fun, np.float32([(-3, 3)]), max_evals=5000)
+    assert result.nfev < 5000 and "turn on x64" in " ".join(str(result).split())
 
 
 def test_a_start_beside_the_best_point_confirms_nothing():

@@ -11,9 +11,7 @@ import numpy as np
 from jaxms._base.arrays import Array, namespace
 from jaxms._base.kernels import running_total
 from jaxms._base.packed import Packed, number
-from jaxms._methods.elite import Elite
 from jaxms._space.box import Box
-from jaxms.local._searches import Solutions
 
 # Patience is in searches without a gain, and is the lesser of two sums. The first is short where
 # few minima have been seen: so many, and so many for each distinct value.
@@ -72,13 +70,6 @@ def has_tested(starts: Array, ends: Array, box: Box) -> Array:
     return (moved > _BESIDE * box.scale_at(ends)).any(axis=1) & ~is_idle.any(axis=1)
 
 
-def is_level_with(elite: Elite, ends: Solutions, box: Box) -> Array:
-    """Whether each has the leader's value to the last bit, but lies elsewhere. That shows a plateau
-    which is too small for samples to find."""
-    is_apart = box.gap(ends.x, elite.points[0]) > _BESIDE * box.scale_at(ends.x)
-    return (ends.score == elite.scores[0]) & is_apart.any(axis=1)
-
-
 def with_confirmations(counts: Counts, news: News) -> tuple[Counts, Array]:
     """And which of the searches they are."""
     xp, is_same_best = namespace(news), ~news.gains.any()
@@ -118,7 +109,7 @@ def is_funnel_exhausted(counts: Counts, box: Box) -> Array:
 
 
 def is_scouting(counts: Counts) -> Array:
-    """Whether one minimum is confirmed, so that searches need only show that they head for it."""
+    """Whether searches have all ended at one value, so that more need only head for it."""
     return (counts.distinct == 1) & (counts.searches >= FEWEST_SEARCHES)
 
 

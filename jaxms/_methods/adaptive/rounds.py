@@ -220,8 +220,9 @@ def _with_minima(state: State, outcome: Outcome, box: Box) -> tuple[State, News,
     best = select(gains.any(), _leader(elite), state.best)
     hits = score - best.score <= value_tolerance(score, best.ftol + ends.ftol)
     hits &= (ends.status == SearchStatus.CONVERGED) & ~state.samples.on_plateau(ends)
-    hits &= evidence.has_tested(outcome.plan.jobs.starts, ends.x, box)
-    hits &= ~evidence.is_level_with(elite, ends, box) & ~state.samples.in_noise(ends)
+    hits &= evidence.has_tested(outcome.plan.jobs.starts, ends.x, box) & ~state.samples.in_noise(
+        ends
+    )
     is_blind = (state.source == Source.UNIFORM) | (state.source == Source.SAMPLE)
     news = News(ends.calls > 0, is_blind, is_new, beats(_leader(state.elite)), gains, hits)
     return state._replace(elite=elite, best=best), news, rank
@@ -255,9 +256,11 @@ def _in_unit(state: State, cube: Cube) -> State:
 
 
 def _has_lower_sample(state: State) -> Array:
-    """Whether one that no search has started from lies below every minimum."""
-    samples, best = state.samples, state.best
-    lead = best.score - samples.scores
+    """Whether one that no search has started from lies below every minimum, and below the samples
+    that searches have started from: those may all have failed."""
+    xp, samples, best = namespace(state.key), state.samples, state.best
+    tried = xp.where(samples.used, samples.scores, np.inf).min()
+    lead = xp.minimum(best.score, tried) - samples.scores
     return ((lead > value_tolerance(samples.scores, best.ftol)) & ~samples.used).any()
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxms._base.arrays import Array, concatenate, namespace, take
+from jaxms._space.constraints import infeasible_floor
 from jaxms.local._protocol import value_tolerance
 from jaxms.local._searches import Solutions
 
-# A value is noisy if its error is this share of its mean distance from the samples' values.
+# A value is noisy if its error is this share of its distance from most samples' values.
 _NOISY = 1e-3
 
 
@@ -30,10 +31,9 @@ class Samples(NamedTuple):
 
     def in_noise(self, ends: Solutions) -> Array:
         """Whether each of these knows its value so roughly that agreeing shows little."""
-        xp = namespace(self.scores)
-        is_known = xp.isfinite(self.scores)
-        depths = xp.where(is_known, abs(self.scores - ends.score[:, None]), 0)
-        return ends.ftol * is_known.sum() > _NOISY * depths.sum(axis=1)
+        is_known = self.scores <= infeasible_floor(self.scores.dtype)
+        is_blurred = _NOISY * abs(self.scores - ends.score[:, None]) < ends.ftol[:, None]
+        return 2 * (is_blurred & is_known).sum(axis=1) > is_known.sum()
 
     def untied(self, count: Array) -> Array:
         """How many of the newest `count` have a finite value that no other has."""
