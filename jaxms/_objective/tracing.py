@@ -134,6 +134,10 @@ def _trace(
             "pandas objects and masked arrays in args, "
             f"or wrap it in jaxms.blackbox. JAX said: {str(error).splitlines()[0]}"
         ) from error
+    except TypeError as error:
+        if "required positional argument" in str(error):
+            error.add_note("fun is called as fun(x, *args), where x holds all the variables.")
+        raise
     jaxpr, closed_over, floats = with_data_as_inputs(closed)
     operands = [*closed_over, *arrays, *masks.values()]
     operands.append(

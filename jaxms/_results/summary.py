@@ -63,7 +63,7 @@ def _report(fit: Any) -> list[tuple[str, str]]:
     names, lines = list(x), [("parameter", "value ± stderr")]
     for name in names[:_SHOWN_PARAMETERS]:
         error = f" ± {number_text(stderr[name], 3)}" if np.isfinite(stderr[name]) else ""
-        lines.append((name, number_text(x[name]) + error))
+        lines.append((name, number_text(x[name], _digits(x[name], stderr[name])) + error))
     if len(names) > _SHOWN_PARAMETERS:
         lines.append(("...", f"and {len(names) - _SHOWN_PARAMETERS:,} more"))
     if fit.dof is not None and fit.dof > 0:
@@ -87,6 +87,12 @@ def _report(fit: Any) -> list[tuple[str, str]]:
         ("on a bound", listed([name for name in names if at_bound[name]])),
         ("not identifiable", listed([name for name in names if not identifiable[name]])),
     ]
+
+
+@np.errstate(all="ignore")
+def _digits(value: np.ndarray, error: np.ndarray) -> int:
+    """Enough to reach the error, as a date needs."""
+    return int(np.clip(np.nan_to_num(np.log10(abs(value / error)), posinf=0) + 3, 7, 12))
 
 
 def evidence(result: Any) -> str:

@@ -40,7 +40,10 @@ def fit(
     """
     result = getattr(result, "result", result)
     if not isinstance(result, Result) or result.cov is None:
-        raise TypeError("result must come from jaxms.curve_fit or jaxms.least_squares.")
+        raise TypeError(
+            "result must come from jaxms.curve_fit or jaxms.least_squares: pass all that it "
+            "returned, and not popt alone."
+        )
     refuse_batch(result.fun)
     x, y = (np.ma.filled(np.ma.asarray(part, float), np.nan) for part in (xdata, ydata))
     if x.ndim != 1 or x.shape != y.shape:

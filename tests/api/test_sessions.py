@@ -23,7 +23,7 @@ Y = wave(T, 1, 3.7, 0.4, 0.2) + 0.2 * RANDOM.normal(size=len(T))
 
 @pytest.fixture(autouse=True)
 def never_sure(monkeypatch):
-    for module in (search, jaxms._api.curve.answer):
+    for module in (search, jaxms._api.curve.doubts):
         monkeypatch.setattr(module, "STRONG_EVIDENCE", np.inf)
 
 

@@ -1,42 +1,28 @@
-"""From a global fit to what `curve_fit` answers: which point, its covariance, and any doubts."""
+"""From a global fit to what `curve_fit` answers: which point, and its covariance."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxms._api.confidence import threshold_rise
-from jaxms._api.curve.digest import outside_longest_session
 from jaxms._api.curve.local import LocalFit
 from jaxms._api.curve.model import misfits
 from jaxms._api.curve.search import Fitting
 from jaxms._api.problem import Request, read_problem
-from jaxms._base.checks import warn
 from jaxms._base.status import Status
 from jaxms._objective.blackbox import Halt
 from jaxms._objective.evaluation import Linearization
 from jaxms._objective.outputs import OutputLayout
 from jaxms._results.build import with_plain_scalars
 from jaxms._results.covariance import as_fit
-from jaxms._results.summary import STRONG_EVIDENCE, undetermined
+from jaxms._results.summary import STRONG_EVIDENCE
 from jaxms._results.types import Result
 from jaxms._space.box import Space
 
 # Sums of squares within this share of each other are the same fit.
-_SAME_FIT = 1e-7
-# And so are those within this share of what is significant, where both are only rounding.
-_SAME_CURVE = 1e-3
-# Curves are compared this far from one datum to the next, which no alias can hide at, and to this
-# share of their height.
-_BETWEEN, _SAME_HEIGHT = 0.382, 1e-3
+SAME_FIT = 1e-7
 _SCIPYS_ACCURACY = 1e-7  # of its Jacobian
-_LIMITS = {
-    Status.MAX_TIME: "max_time",
-    Status.MAX_EVALS: "maxfev or max_evals",
-    Status.CALLBACK: "the callback",
-}
 
 
 def needs_scipy(result: Result, has_p0: bool) -> bool:
@@ -48,7 +34,7 @@ def needs_scipy(result: Result, has_p0: bool) -> bool:
 
 def better_of(result: Result, local: LocalFit | None, fitting: Fitting) -> Result:
     """As in SciPy, it is an error if no search has converged, unless the clock stopped them."""
-    if local is not None and not local.value >= result.fun * (1 - _SAME_FIT):
+    if local is not None and not local.value >= result.fun * (1 - SAME_FIT):
         result = replace(
             result, x=local.x, fun=np.float64(local.value), best_hits=0, confirmations=0
         )
@@ -63,7 +49,7 @@ def better_of(result: Result, local: LocalFit | None, fitting: Fitting) -> Resul
     return result
 
 
-def _hang(parameters: Any) -> str:
+def hang_text(parameters: Any) -> str:
     shown = np.asarray(parameters).tolist() if np.ndim(parameters[0]) == 0 else "some of a batch"
     return f"f did not return for the parameters {shown}. Give bounds that keep it where it works."
 
@@ -71,7 +57,7 @@ def _hang(parameters: Any) -> str:
 def _cause(result: Result, fitting: Fitting) -> str:
     data, curve, model = fitting.data, fitting.at_start, fitting.model
     if model.hung_at is not None:
-        return _hang(model.hung_at)
+        return hang_text(model.hung_at)
     if model.most_calls < np.inf and result.status in (Status.MAX_EVALS, Status.NO_FINITE_VALUE):
         return f"The number of calls has reached maxfev = {model.most_calls}. Raise it."
     if result.status != Status.NO_FINITE_VALUE or curve is None:
@@ -102,7 +88,7 @@ def with_errors(
         if fitting.data.is_counts:
             at_x = _with_fishers_information(at_x[0], result.x, fitting, request), at_x[1]
     except Halt:  # `maxfev` has left no calls for it
-        is_same = local is not None and local.value <= result.fun * (1 + 10 * _SAME_FIT)
+        is_same = local is not None and local.value <= result.fun * (1 + 10 * SAME_FIT)
         if local is None or local.factor is None or not is_same:
             unknown = np.full((len(is_fixed),) * 2, np.nan)
             cov = unknown if result.cov is None else result.cov
@@ -138,67 +124,3 @@ def _linearized(local: LocalFit, is_complex: bool) -> tuple[Linearization, Outpu
 
 def _as_in_scipy(cov: Any, is_fixed: np.ndarray) -> np.ndarray:
     return np.where(is_fixed | is_fixed[:, None], 0, np.where(np.isnan(cov), np.inf, cov))
-
-
-def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
-    if result.status == Status.INTERRUPTED:
-        warn_of_fit(
-            f"{_hang(fitting.model.hung_at)} The search was cut short there, so popt is only the "
-            "best fit so far."
-        )
-    if result.status in _LIMITS:
-        warn_of_fit(
-            f"The search was cut short by {_LIMITS[result.status]}. popt is the best fit so far, "
-            "and a better one may exist."
-        )
-    is_unsure = result.success and (result.confirmations or 0) < STRONG_EVIDENCE
-    if is_unsure and outside_longest_session(fitting.data, len(result.x)) is not None:
-        warn_of_fit(
-            "xdata has far gaps, and few searches agree on this fit. If the model is a wave, its "
-            "cycles in a gap may be miscounted, and pcov is then far too small."
-        )
-    if not np.isfinite(pcov).all():
-        names = [] if result.stderr is None else undetermined(result)
-        cause = f": the data do not determine {', '.join(names)}." if names else ""
-        warn_of_fit(f"Covariance of the parameters could not be estimated{cause}")
-    elif (rival := _rival(result, pcov, fitting)) is not None:
-        warn_of_fit(
-            f"Other parameters fit about as well: {result.xl[rival]} give "
-            f"{result.funl[rival]:.6g}, against {result.fun:.6g} for popt. Give bounds to choose, "
-            "or see the attribute `result`."
-        )
-
-
-def _rival(result: Result, pcov: np.ndarray, fitting: Fitting) -> int | None:
-    """A copy of the best fit, such as one with two terms exchanged, is no rival. Nor is an alias,
-    of which an open side holds any number, unless the user's own limits leave room for it."""
-    if not result.absolute_sigma and result.fun <= fitting.data.exact:
-        return None
-    rise, errors = threshold_rise(result, 0.95), np.sqrt(np.diag(pcov))
-    for i, (x, value) in enumerate(zip(result.xl, result.funl, strict=True)):
-        is_apart = np.abs(x - result.x) > 3 * errors + _SAME_FIT * np.abs(x)
-        if value > result.fun + rise or not is_apart.any():
-            continue
-        is_level = abs(value - result.fun) <= _SAME_CURVE * rise
-        is_boxed = np.isfinite(result.bounds.upper - result.bounds.lower)[is_apart].all()
-        if not is_level or (is_boxed and not _agree_between_data(fitting, x, result.x)):
-            return i
-    return None
-
-
-@np.errstate(all="ignore")
-def _agree_between_data(fitting: Fitting, a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether two sets of parameters give one curve there too, as far as that can be told."""
-    x = fitting.data.x
-    if np.ndim(x) == 1 and len(fitting.data.axes) == 1:
-        with contextlib.suppress(Exception, Halt):
-            between = x + _BETWEEN * (np.roll(x, 1) - x)
-            first, second = (fitting.model(between, p) for p in (a, b))
-            return not (np.abs(first - second) > _SAME_HEIGHT * np.nanmax(np.abs(second))).any()
-    return True
-
-
-def warn_of_fit(message: str) -> None:
-    from scipy.optimize import OptimizeWarning  # slow to import
-
-    warn(message, OptimizeWarning)

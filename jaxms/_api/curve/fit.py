@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxms._api.curve import answer, arguments
+from jaxms._api.curve import answer, arguments, doubts
 from jaxms._api.curve.data import as_counts, read_curve_data
 from jaxms._api.curve.local import LocalFit, minpacks_factors, scipys_fit
 from jaxms._api.curve.model import Model, first_call, parameter_names
@@ -83,7 +83,8 @@ def curve_fit(
     computes in float64, whatever JAX's setting. The arguments mean what they do in SciPy.
 
     It gives an `OptimizeWarning` if a limit cut the search short, if the data do not determine
-    every parameter, or if other parameters fit about as well.
+    every parameter, if other parameters fit about as well, or if the best of several minima
+    explains the data poorly.
 
     Args:
         bounds: `(lower, upper)`, SciPy's `Bounds`, or `jaxms.Bounds` for log scales and phases.
@@ -169,5 +170,5 @@ def _direct(
         result, pcov, at_x = answer.with_errors(result, fitting, for_errors, local)
         if not isinstance(residuals, BlackBox) and model.calls < maxfev:
             fitting.plain.fun(result.x)  # one that keeps its last parameters must keep no tracers
-        answer.warn_of_doubts(result, pcov, fitting)
+        doubts.warn_of_doubts(result, pcov, fitting)
     return result, pcov, at_x, residuals

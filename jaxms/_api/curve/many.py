@@ -11,8 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxms._api.curve import arguments, rows, stack_data
-from jaxms._api.curve.answer import warn_of_fit
 from jaxms._api.curve.data import CurveData, complex_counts
+from jaxms._api.curve.doubts import warn_of_fit
 from jaxms._api.curve.fit import CurveFit
 from jaxms._api.curve.model import Model, first_call, parameter_names
 from jaxms._api.curve.search import Fitting, searched
@@ -148,6 +148,12 @@ def _read(
             return False
 
     x, own_x = stack_data.read_stack_x(xdata, shape, is_for_one)
+    points = len(x) if isinstance(x, np.ndarray) and x.ndim == 1 else length
+    if points != length and points in shape and not is_for_one(x):
+        raise ValueError(
+            f"ydata has the shape {y.shape}, but needs each curve of {points} points along its "
+            f"last axis. Pass np.moveaxis(ydata, {shape.index(points)}, -1)."
+        )
     x, gaps = stack_data.gaps_in(x, length)
     names = names[:n] if len(names) >= n else [f"x[{i}]" for i in range(n)]
     return StackData(y, sigma, x, own_x, gaps, box, p0, is_counts), tuple(names)

@@ -179,7 +179,9 @@ def first_call(
     """
     try:
         return _adapted(model, data, start, omits)
-    except Exception:
+    except Exception as error:
+        if isinstance(error, IndexError | TypeError) and len(start) == 1:
+            error.add_note("f is called as f(x, a, b, ...), with one argument for each parameter.")
         for point in () if bounds is None else wild_points(data, bounds, _TRIALS):
             try:
                 return _adapted(model, data, point, omits)

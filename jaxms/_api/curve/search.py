@@ -1,7 +1,9 @@
 """The search behind a direct `curve_fit`: how the model is called, and on which data."""
 
+import contextlib
 import os
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 from jaxms._api.curve import broadcast
 from jaxms._api.curve.data import CurveData
 from jaxms._api.curve.digest import LONG, digest, outside_longest_session
+from jaxms._api.curve.fast_waves import missed_tones
 from jaxms._api.curve.model import Model
 from jaxms._api.curve.rows import flattened
 from jaxms._api.options import Options
@@ -38,6 +41,7 @@ _DRAWS = 32  # of starts, within the errors of one session's fit
 _FOR_THE_STAND_IN = 0.8  # of a limit
 # A fit near p0 that explains less than this share of the data's variance shows p0 to be no guide.
 _EXPLAINED = 0.1
+_CUT_SHORT = Status.MAX_EVALS, Status.MAX_TIME, Status.INTERRUPTED
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +82,7 @@ def searched(fitting: Fitting) -> tuple[Result, Any]:
     quick = _quickest(fitting, plain)
     result = _by_way_of_a_stand_in(fitting, quick) or _search(fitting, quick)
     result = _by_way_of_a_session(fitting, quick, result)
+    result = _by_way_of_a_periodogram(fitting, quick, result)
     if quick is not plain and not _is_confirmed(result, fitting, plain):
         result, quick = _search(fitting, plain), plain
     if quick is plain and _has_misled(fitting, result):
@@ -217,6 +222,23 @@ def _by_way_of_a_stand_in(fitting: Fitting, residuals: Any) -> Result | None:
     )
 
 
+def _by_way_of_a_periodogram(fitting: Fitting, residuals: Any, result: Result) -> Result:
+    """The better of `result` and a second search, if that fit has missed a fast wave."""
+    data, options = fitting.data, fitting.options
+    has_calls_left = result.nfev < (options.max_evals or np.inf)
+    if not (result.success and has_calls_left and result.fun > data.exact) or _is_watched(options):
+        return result
+    if (tones := missed_tones(data, np.ravel(result.residuals))) is None:
+        return result
+    with _falling_back_on(result):
+        other = _search(replace(_after(fitting, result.nfev), tones=tones), residuals)
+    spent = result.nfev + other.nfev
+    if other.fun < result.fun * (1 - _SAME_MISFIT) and other.status != Status.INFEASIBLE:
+        return replace(other, nfev=spent)
+    status = other.status if other.status in _CUT_SHORT else result.status
+    return replace(result, status=status, success=status == result.status, nfev=spent)
+
+
 def _by_way_of_a_session(fitting: Fitting, residuals: Any, result: Result) -> Result:
     """The better of `result` and the fits that one session's data lead to, if x has far gaps.
 
@@ -228,9 +250,16 @@ def _by_way_of_a_session(fitting: Fitting, residuals: Any, result: Result) -> Re
         return result
     if (outside := outside_longest_session(data, len(result.x))) is None:
         return result
-    try:
+    with _falling_back_on(result):
         return _after_a_session(fitting, residuals, result, data.without(outside))
-    except BaseException as error:  # its result would be of that session alone
+
+
+@contextlib.contextmanager
+def _falling_back_on(result: Result) -> Iterator[None]:
+    """An error in a further search carries this result, since its own may be of other data."""
+    try:
+        yield
+    except BaseException as error:
         cut = replace(result, status=Status.INTERRUPTED, success=False)
         attach_result(error, cut, f"the best value so far is {result.fun}")
         raise
@@ -250,7 +279,7 @@ def _after_a_session(
             status, spent = other.status, spent + other.nfev
             if other.fun < result.fun * (1 - 1e-9) and other.status != Status.INFEASIBLE:
                 result = replace(other, nit=result.nit, confirmations=0)
-    if status in (Status.MAX_EVALS, Status.MAX_TIME, Status.INTERRUPTED):
+    if status in _CUT_SHORT:
         result = replace(result, status=status, success=False)
     return replace(result, nfev=spent)
 

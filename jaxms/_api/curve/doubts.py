@@ -1,0 +1,130 @@
+"""The warnings of a direct `curve_fit`: each reason to doubt its answer."""
+
+import contextlib
+
+import numpy as np
+from scipy import special
+
+from jaxms._api.confidence import threshold_rise
+from jaxms._api.curve import broadcast
+from jaxms._api.curve.answer import SAME_FIT, hang_text
+from jaxms._api.curve.digest import outside_longest_session
+from jaxms._api.curve.search import Fitting
+from jaxms._base.checks import warn
+from jaxms._base.status import Status
+from jaxms._objective.blackbox import Halt
+from jaxms._results.summary import STRONG_EVIDENCE, undetermined
+from jaxms._results.types import Result
+
+# Sums of squares that differ by this share of what is significant are the same fit.
+_SAME_CURVE = 1e-3
+# Curves are compared this far from one datum to the next, which no alias can hide at, and to this
+# share of their height.
+_BETWEEN, _SAME_HEIGHT = 0.382, 1e-3
+# A fit may be chance if noise would do as well this often, with a try for each row; unless
+# it leaves less than this share of the variance, since a few rows can never rule chance out.
+_FALSE_SIGNAL, _UNEXPLAINED = 0.01, 0.25
+# Residuals belie known errors if their variance is so many times too large, and this unlikely.
+_TOO_LARGE, _UNLIKELY = 4, 1e-6
+_LIMITS = {
+    Status.MAX_TIME: "max_time",
+    Status.MAX_EVALS: "maxfev or max_evals",
+    Status.CALLBACK: "the callback",
+}
+
+
+def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
+    if result.status == Status.INTERRUPTED:
+        warn_of_fit(
+            f"{hang_text(fitting.model.hung_at)} The search was cut short there, so popt is only "
+            "the best fit so far."
+        )
+    if result.status in _LIMITS:
+        warn_of_fit(
+            f"The search was cut short by {_LIMITS[result.status]}. popt is the best fit so far, "
+            "and a better one may exist."
+        )
+    is_unsure = result.success and (result.confirmations or 0) < STRONG_EVIDENCE
+    if is_unsure and outside_longest_session(fitting.data, len(result.x)) is not None:
+        warn_of_fit(
+            "xdata has far gaps, and few searches agree on this fit. If the model is a wave, its "
+            "cycles in a gap may be miscounted, and pcov is then far too small."
+        )
+    if result.success and (flaw := _flaw(result, fitting)):
+        warn_of_fit(
+            f"This is the best of several minima, but {flaw}. The model may not suit the data, or "
+            "the true fit may lie where the search did not look, such as at a far higher "
+            "frequency. Plot the fit, and give finite bounds."
+        )
+    if len(result.x) > 1 and result.at_bound is not None and _is_cornered(result):
+        warn_of_fit(
+            "Every parameter of this fit is on a bound. `bounds` is (all the lower limits, all "
+            "the upper limits), as in SciPy, and not a pair for each parameter."
+        )
+    if not np.isfinite(pcov).all():
+        names = [] if result.stderr is None else undetermined(result)
+        cause = f": the data do not determine {', '.join(names)}." if names else ""
+        warn_of_fit(f"Covariance of the parameters could not be estimated{cause}")
+    elif (rival := _rival(result, pcov, fitting)) is not None:
+        warn_of_fit(
+            f"Other parameters fit about as well: {result.xl[rival]} give "
+            f"{result.funl[rival]:.6g}, against {result.fun:.6g} for popt. Give bounds to choose, "
+            "or see the attribute `result`."
+        )
+
+
+def _is_cornered(result: Result) -> bool:
+    return bool(np.all(result.at_bound) and np.all(result.bounds.lower < result.bounds.upper))
+
+
+@np.errstate(all="ignore")
+def _flaw(result: Result, fitting: Fitting) -> str:
+    """Why the fit does not explain its data, if other minima that beat a constant show that a
+    search can go astray."""
+    data, dof, fun = fitting.data, result.dof or 0, result.fun
+    flat = np.sum(broadcast.real(data.misfits(data.y.mean())) ** 2)
+    has_others = np.any((result.funl > fun * (1 + _SAME_CURVE)) & (result.funl < flat))
+    if dof < 1 or result.loss != "linear" or not has_others or fun <= data.exact:
+        return ""
+    if result.absolute_sigma and fun > _TOO_LARGE * dof and special.chdtrc(dof, fun) < _UNLIKELY:
+        return f"its reduced chi-squared is {fun / dof:.3g}, where the errors allow about 1"
+    extra = max(data.count - dof - 1, 1)
+    chance = special.fdtrc(extra, dof, max(flat - fun, 0) / extra / (fun / dof))
+    if fun > _UNEXPLAINED * flat and chance * data.count > _FALSE_SIGNAL:
+        return "it explains no more of the data than it could of noise"
+    return ""
+
+
+def _rival(result: Result, pcov: np.ndarray, fitting: Fitting) -> int | None:
+    """A copy of the best fit, such as one with two terms exchanged, is no rival. Nor is an alias,
+    of which an open side holds any number, unless the user's own limits leave room for it."""
+    if not result.absolute_sigma and result.fun <= fitting.data.exact:
+        return None
+    rise, errors = threshold_rise(result, 0.95), np.sqrt(np.diag(pcov))
+    for i, (x, value) in enumerate(zip(result.xl, result.funl, strict=True)):
+        is_apart = np.abs(x - result.x) > 3 * errors + SAME_FIT * np.abs(x)
+        if value > result.fun + rise or not is_apart.any():
+            continue
+        is_level = abs(value - result.fun) <= _SAME_CURVE * rise
+        is_boxed = np.isfinite(result.bounds.upper - result.bounds.lower)[is_apart].all()
+        if not is_level or (is_boxed and not _agree_between_data(fitting, x, result.x)):
+            return i
+    return None
+
+
+@np.errstate(all="ignore")
+def _agree_between_data(fitting: Fitting, a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two sets of parameters give one curve there too, as far as that can be told."""
+    x = fitting.data.x
+    if np.ndim(x) == 1 and len(fitting.data.axes) == 1:
+        with contextlib.suppress(Exception, Halt):
+            between = x + _BETWEEN * (np.roll(x, 1) - x)
+            first, second = (fitting.model(between, p) for p in (a, b))
+            return not (np.abs(first - second) > _SAME_HEIGHT * np.nanmax(np.abs(second))).any()
+    return True
+
+
+def warn_of_fit(message: str) -> None:
+    from scipy.optimize import OptimizeWarning  # slow to import
+
+    warn(message, OptimizeWarning)

@@ -1,0 +1,40 @@
+"""Waves that uneven x show, although they are far faster than the gaps, as in nights of observing.
+
+The search sweeps frequencies only a little past the short gaps, since sweeping costs calls. A
+periodogram costs none, and looks much further.
+"""
+
+import numpy as np
+
+from jaxms._api.curve.data import CurveData
+from jaxms._api.curve.digest import LONG
+
+# Cycles in the span of x that it reaches, nodes of its grid in one of those, and steps a cycle.
+_CYCLES, _NODES_A_CYCLE, _STEPS = 8192, 8, 4
+# x is uneven if its lower quartile of gaps is under this share of the mean gap.
+_UNEVEN = 0.6
+_CHANCE, _TONES = 0.01, 4  # that noise passes for a wave; and the peaks that are taken
+# A fit that leaves this share of the variance may have bent the wave, so the data show it better.
+_UNEXPLAINED = 0.25
+
+
+@np.errstate(all="ignore")
+def missed_tones(data: CurveData, residuals: np.ndarray) -> np.ndarray | None:
+    """The strongest frequencies, in cycles for each unit of x, if a fit has left a fast one."""
+    count, flat = len(data.y), data.misfits(data.y.mean())
+    if len(data.axes) != 1 or not 8 < len(data.axes[0]) == count <= LONG or data.is_complex:
+        return None
+    x = data.axes[0].astype(float)
+    x, span = x - x.min(), np.ptp(x)
+    gaps = np.diff(np.unique(x))
+    if not 0 < span < np.inf or np.quantile(gaps, 0.25) > _UNEVEN * gaps.mean():
+        return None
+    left = flat if residuals @ residuals > _UNEXPLAINED * (flat @ flat) else residuals
+    left, nodes = left - left.mean(), _CYCLES * _NODES_A_CYCLE
+    on_grid = np.bincount(np.rint(nodes * x / span).astype(int), left)
+    power = abs(np.fft.rfft(on_grid, _STEPS * nodes)[: _STEPS * _CYCLES]) ** 2
+    peaks = 1 + np.flatnonzero((power[1:-1] > power[2:]) & (power[1:-1] > power[:-2]))
+    peaks = peaks[np.argsort(-power[peaks])[:_TONES]]
+    unexplained = max(1 - 2 * power.max() / (count * (left @ left)), 0)
+    is_real = _CYCLES * unexplained ** ((count - 3) / 2) < _CHANCE
+    return peaks / (_STEPS * span) if is_real and peaks[:1].sum() > _STEPS * count / 2 else None

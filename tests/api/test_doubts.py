@@ -1,0 +1,72 @@
+"""Fits that a newcomer gets wrong: each is mended, or says what is amiss."""
+
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import OptimizeWarning
+
+import jaxms
+
+TIMES = np.linspace(0, 10, 40)
+
+
+def orbit(t, height, period, phase, level):
+    return height * np.sin(2 * np.pi * t / period + phase) + level
+
+
+def nights(span, seed):
+    random = np.random.default_rng(seed)
+    t = np.sort(random.uniform(0, span, 40))
+    return t, orbit(t, 55, 4.2308, 1, -33200) + 5 * random.normal(size=40)
+
+
+def decay(t, height, lifetime):
+    return height * np.exp(-t / lifetime)
+
+
+@pytest.mark.parametrize("span", [1500, 6000])
+def test_a_period_far_below_the_gaps_of_uneven_x_is_found(span):
+    for seed in range(3):
+        assert jaxms.curve_fit(orbit, *nights(span, seed))[0][1] == pytest.approx(4.2308, abs=1e-3)
+
+
+def test_a_limit_on_calls_holds_across_the_second_search():
+    first = jaxms.curve_fit(orbit, *nights(1500, 0)).result.nfev
+    with pytest.warns(OptimizeWarning, match="cut short"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Other parameters")
+        fit = jaxms.curve_fit(orbit, *nights(1500, 0), max_evals=first - 100)
+    assert fit.result.nfev <= first - 100
+
+
+@pytest.mark.filterwarnings("ignore:Other parameters")
+def test_a_best_minimum_that_explains_nothing_warns():
+    with pytest.warns(OptimizeWarning, match="where the errors allow about 1"):
+        jaxms.curve_fit(orbit, *nights(1e6, 0), sigma=5, absolute_sigma=True)
+    box = [0, 3, -4, -1], [5, 9, 4, 1]
+    with pytest.warns(OptimizeWarning, match="than it could of noise"):
+        jaxms.curve_fit(orbit, TIMES, np.random.default_rng(0).normal(size=40), bounds=box)
+
+
+def test_bounds_in_pairs_warn():
+    with pytest.warns(OptimizeWarning, match="not a pair for each parameter"):
+        jaxms.curve_fit(decay, TIMES, decay(TIMES, 5, 2), bounds=[(0, 10), (1, 50)])
+
+
+def test_a_function_of_the_wrong_form_is_told_the_right_one():
+    with pytest.raises(IndexError, match="one argument for each parameter"):
+        jaxms.curve_fit(lambda t, p: p[0] * t + p[1], TIMES, TIMES)
+    with pytest.raises(TypeError, match="x holds all the variables"):
+        jaxms.minimize(lambda x, y: jnp.sin(x * y), [(0, 1)] * 2)
+    with pytest.raises(ValueError, match=r"np.moveaxis\(ydata, 0, -1\)"):
+        jaxms.curve_fit_many(decay, TIMES, np.ones((40, 7, 6)))
+
+
+def test_a_date_is_printed_with_the_digits_that_the_data_give():
+    def flare(day, height, peak):
+        return height * np.exp(-((day - peak) ** 2))
+
+    days = 2_459_000 + TIMES
+    y = flare(days, 3, 2_459_004.62) + 1e-3 * np.random.default_rng(0).normal(size=40)
+    assert "2459004.6" in str(jaxms.curve_fit(flare, days, y).result)
