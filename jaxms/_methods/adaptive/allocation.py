@@ -17,11 +17,12 @@ class Source(IntEnum):
     SHORT_HOP = 3
     HOP = 4
     SWEEP = 5
-    EXCHANGE = 6
+    TERM = 6
+    EXCHANGE = 7
 
 
 # In the order of `Source`: the weights before anything is known.
-_WEIGHTS = np.array([0.5, 1.5, 1.0, 1.3, 0.4, 2.0, 0.5], np.float32)
+_WEIGHTS = np.array([0.5, 1.5, 1.0, 1.3, 0.4, 2.0, 0.6, 0.5], np.float32)
 # Yields fade over about 200 rounds.
 _FADING = 0.995
 # Only a new minimum among so many of the best earns a reward.

@@ -1,4 +1,4 @@
-"""Starts that are the best minimum with one variable redrawn, or with two terms exchanged.
+"""Starts that are the best minimum with a few variables changed.
 
 Each is the best of many probes, since a value costs far less than a search. The moves know a
 variable by its `place` among those that are not fixed, and `u` holds uniform random numbers.
@@ -6,7 +6,7 @@ variable by its `place` among those that are not fixed, and `u` holds uniform ra
 
 import numpy as np
 
-from jaxms._base.arrays import Array, namespace, nearest, put
+from jaxms._base.arrays import Array, namespace, nearest, put, select
 from jaxms._base.kernels import materialize, running_total
 from jaxms._base.random import golden_sequence
 from jaxms._methods.adaptive.allocation import Source
@@ -21,6 +21,7 @@ _TRIES, _VARIABLES_A_TRY, MOST_TRIES = 9, 6, 16
 _LEAST_MOVE = 0.025
 # Ways in which like terms could lie: their size, and whether other variables come before them.
 _TERM_SIZES, _TERMS_LAST = np.repeat(np.arange(1, 7), 2), np.tile([0, 1], 6)
+_OF_A_TERM = 0.5  # the share of its other variables that are redrawn with one
 _ANY_TERM = 0.02  # the odds of a way with which no limit repeats
 
 Draws = dict[str, Array]
@@ -30,8 +31,8 @@ def counts(source: Array, u: Array, n_free: Array) -> Array:
     """Each search's probes."""
     xp = namespace(source)
     sweep = _TRIES + n_free // _VARIABLES_A_TRY
-    # An exchange is meant to be bold, and of many probes the mildest would win.
-    bold = (2 + sweep * u**2) * (source == Source.EXCHANGE)
+    # The other moves are meant to be bold, and of many probes the mildest would win.
+    bold = (2 + sweep * u**2) * ((source == Source.TERM) | (source == Source.EXCHANGE))
     return xp.minimum(xp.where(source == Source.SWEEP, sweep, bold), MOST_TRIES).astype(np.int32)
 
 
@@ -39,17 +40,21 @@ def probes(
     best: Array, source: Array, tries: Tries, u: Draws, swept: Array, cube: Cube, box: Box
 ) -> Array:
     """Each by the move of the search whose stretch it is in. `swept` counts earlier sweeps."""
-    xp, own = namespace(source), u["exchanges"]
+    xp, own, choices = namespace(source), u["probes"], u["choices"][:, 1:]
     index, n, n_free = np.arange(len(own)), len(best), xp.maximum((box.free > 0).sum(), 1)
     place = xp.where(box.free > 0, running_total(box.free > 0) - 1, n)
     variable_at = put(np.zeros(n, np.int32), place, np.arange(n, dtype=np.int32))
     owner = xp.minimum((tries.first + tries.count <= index[:, None]).sum(axis=1), len(source) - 1)
-    size, offset = _terms(u["choices"][:, 1:], n_free, variable_at, box)
+    size, offset = _terms(choices[:, :1], n_free, variable_at, box)
     term = xp.where(place >= offset, (place - offset) // size, -1)
 
     sweeping = tries.count * (source == Source.SWEEP)
     number = swept + (running_total(sweeping) - sweeping - tries.first)[owner] + index
-    is_redrawn, share = _sweep(number[:, None], place, n_free, own.dtype)
+    is_redrawn, share = select(
+        source[owner, None] == Source.SWEEP,
+        _sweep(number[:, None], place, n_free, own.dtype),
+        (_part_of_a_term(choices, place, term, n_free)[owner], own[:, 2:]),
+    )
     unit = cube.to_unit(best)
     moved = (unit + _LEAST_MOVE + (1 - 2 * _LEAST_MOVE) * share) % 1
     redrawn = cube.from_unit(materialize(xp.where(is_redrawn, moved, unit)))
@@ -62,6 +67,13 @@ def _sweep(number: Array, place: Array, n_free: Array, dtype: np.dtype) -> tuple
     """The variables take turns, and each steps on by the golden ratio: random redraws would leave
     gaps in which a better well can hide for long."""
     return place == number % n_free, golden_sequence(number // n_free, dtype)
+
+
+def _part_of_a_term(u: Array, place: Array, term: Array, n_free: Array) -> Array:
+    """One variable, and some others of its term."""
+    is_anchor = place == namespace(u).floor(u[:, 1:2] * n_free)
+    is_in_term = term == (term * is_anchor).sum(axis=1, keepdims=True)
+    return is_anchor | (is_in_term & (u[:, 2:] < _OF_A_TERM))
 
 
 def _exchange(u: Array, term: Array, size: Array, n_free: Array) -> Array:

@@ -141,9 +141,8 @@ class AdaptiveRounds(Method):
         key, u = draw(
             state.key,
             box.free.dtype,
-            samples=(self.n_samples, n),
-            exchanges=(self._sizes().probes, 2),
-            choices=(width, 2),
+            probes=(self._sizes().probes, n + 2),
+            choices=(width, n + 3),
             starts=(width, n),
             candidates=(width, _CANDIDATES, n),
         )
@@ -189,7 +188,7 @@ class AdaptiveRounds(Method):
         self, redrawn: Array, count: Array, state: State, u: dict[str, Array], box: Box
     ) -> Array:
         index, room = np.arange(len(redrawn))[:, None], self.n_samples
-        samples = self.cube(state, box, index[:room]).from_unit(u["samples"])
+        samples = self.cube(state, box, index[:room]).from_unit(u["probes"][:room, 2:])
         samples = padded(samples, 0, len(redrawn) - room)
         return namespace(redrawn).where(index < count, samples, redrawn)
 
