@@ -4,6 +4,7 @@ It fails if a figure is worse by more than its noise.
 """
 
 import argparse
+import shlex
 import subprocess
 import sys
 import time
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from bench import tables
+from bench import headline, tables
 
 
 class Job(NamedTuple):
@@ -27,7 +28,7 @@ JOBS = {
     "bbob": Job("bench.applied --only bbob", 2),
     "listing": Job("bench.adaptive --only listing", 1),
     "fits": Job("bench.no_hints --only suites", 2, is_timed=True),
-    "stacks": Job("bench.stacks --only models --suites six", 2, is_timed=True),
+    "stacks": Job("bench.stacks --only models --suites 'held out'", 2, is_timed=True),
     "whole": Job("bench.speed --only whole", 7, is_timed=True),
     "first": Job("bench.speed --only first", 2, is_timed=True),
 }
@@ -43,7 +44,7 @@ def run(jobs):
             job, log = jobs[name], tables.OUT / f"{name}.log"
             bar.set_description_str(name)
             with log.open("w") as file:
-                command = [sys.executable, "-m", *job.command.split()]
+                command = [sys.executable, "-m", *shlex.split(job.command)]
                 ended = subprocess.run(command, stdout=file, stderr=file, cwd=tables.ROOT)
             bar.update(job.minutes)
             return [f"python -m {job.command} failed: see {log}"] if ended.returncode else []
@@ -86,6 +87,7 @@ def main():
     )
     if flags.write:
         tables.publish(measured)
+        tables.publish({"headline": headline.table(tables.recorded())})
     return bool(failures or worse)
 
 

@@ -69,9 +69,9 @@ def beside_scipy(curve):
 
 
 def fits():
-    header = ["1,000 fits", "fitted", "calls", "seconds", "to compile", "SciPy fitted", "seconds"]
+    header = ["1,000 fits", "fitted", "calls", "seconds", "to compile", "SciPy fitted"]
     rows = [[curve.__name__, *beside_scipy(curve)] for curve in CURVES]
-    tables.keep("fits", [*header, "ratio"], rows)
+    tables.keep("fits", [*header, "SciPy's seconds", "ratio"], rows)
 
 
 def one_size(count, points):

@@ -1,6 +1,7 @@
 """SciPy's collection of global test functions, as black boxes with at most 20,000 calls.
 
 They are in its source package, as the folder `benchmarks/benchmarks/go_benchmark_functions`.
+They import `asv_runner`, which the `[bench]` extra installs.
 """
 
 import importlib

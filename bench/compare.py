@@ -1,6 +1,7 @@
 """The default call beside other global optimisers, each under one cap on calls and on time.
 
-Finished runs are kept in out/compare.csv, and a second call goes on from there.
+Finished runs are kept in out/compare.csv, and a second call goes on from there. Delete that file
+when the code has changed.
 """
 
 import time
@@ -28,7 +29,7 @@ def run_ours(name, problem, seed):
 
     def solve(**options):
         options |= {"method": OURS[name], "max_evals": MAX_CALLS, "progress": False}
-        return jaxms.minimize(*posed, rng=seed, **options)
+        return jaxms.minimize(*posed, rng=seed, compiled=True, **options)
 
     # This also compiles. It counts whole batches, so it is at most a few calls late.
     hit = solve(target=problem.target())
@@ -48,18 +49,21 @@ def run(solver, problem, seed):
 
 def report(journal, solvers, seeds):
     figure, axes = pyplot.subplots(1, 2, figsize=(12, 4.2), layout="constrained", sharey=True)
-    rows, wins, budgets = [], [], np.geomspace(10, MAX_CALLS, 200)
+    rows, wins, budgets = (
+        {solver: [solver] for solver in solvers},
+        [],
+        np.geomspace(10, MAX_CALLS, 200),
+    )
     for ax, (title, names) in zip(axes, SUITES.items(), strict=True):
         medians = {}
         for solver in solvers:
             found = [[journal.get(solver, name, seed) for seed in range(seeds)] for name in names]
-            calls, hits = (
+            calls, hits, seconds = (
                 np.array([[float(row[field].replace("None", "inf")) for row in r] for r in found])
-                for field in ("calls", "first_hit")
+                for field in ("calls", "first_hit", "seconds")
             )
             medians[solver] = np.median(hits, axis=1), np.isfinite(hits).mean(axis=1)
-            costs = [float(calls.mean()), float(np.median(hits))]
-            rows.append([title, solver, tables.rate(np.isfinite(hits)), *costs])
+            rows[solver] += [tables.rate(np.isfinite(hits)), calls.mean(), 1e3 * seconds.mean()]
             style = {"color": "black", "linewidth": 2.5} if solver == "Adaptive" else {}
             ax.plot(budgets, [(hits <= budget).mean() for budget in budgets], label=solver, **style)
         ax.set(title=title, xscale="log", xlabel="calls", ylim=(0, 1.01))
@@ -70,8 +74,9 @@ def report(journal, solvers, seeds):
     axes[0].set_ylabel("share of runs that have found the minimum")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(tables.OUT / "compare.png", dpi=80)
-    header = ["suite", "solver", "success", "mean calls", "median first hit"]
-    tables.keep("compare", header, rows)
+    header = ["solver", "the 34: success", "calls", "ms"]
+    header += ["the hard 20: success", "their calls", "their ms"]
+    tables.keep("compare", header, list(rows.values()))
     header = ["suite", "solver", "problems hit sooner than Adaptive", "solved more often"]
     tables.keep("compare-wins", header, wins)
 

@@ -126,7 +126,7 @@ def scores(flags):
             for group, *case in cases(instance):
                 found.setdefault(group, []).append(score(SOLVERS[name], *case, instance))
         found["all"] = np.concatenate(list(found.values()))
-        rows.append([name, *(float(np.mean(group)) for group in found.values())])
+        rows.append([name, *(f"{np.mean(group):.2f}" for group in found.values())])
         print(*rows[-1], flush=True)
     tables.keep("costly", ["solver", *found], rows)
 

@@ -1,11 +1,13 @@
 """`curve_fit` beside SciPy's, and `confidence_intervals` beside lmfit's."""
 
+import re
 import subprocess
 import sys
 import time
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 import jaxms
 from bench import common, tables
@@ -21,7 +23,12 @@ def pytest_collection_modifyitems(items):
 def scipys_tests(_):
     tests = "scipy.optimize.tests.test_minpack::TestCurveFit"
     options = ["-p", "bench.fitting", "-p", "no:cacheprovider", "-q", "--tb=line", "-rf"]
-    subprocess.run([sys.executable, "-m", "pytest", "--pyargs", tests, *options], check=False)
+    command = [sys.executable, "-m", "pytest", "--pyargs", tests, *options]
+    report = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False).stdout
+    print(report)
+    failed = re.findall(r"^FAILED \S+::(\w+)", report, re.M)
+    row = [scipy.__version__, re.search(r"(\d+) passed", report)[1], ", ".join(failed)]
+    tables.keep("scipys-tests", ["SciPy", "passed", "failed"], [row])
 
 
 TIMES = np.linspace(1, 10, 100)

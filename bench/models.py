@@ -92,7 +92,7 @@ def fits(seeds):
     found = {name: measure(name, seeds) for name in problems.MODELS if name != "signalling"}
     for name, rows in found.items():
         common.keep_evidence(f"model {name}", rows[:, 0], rows[:, 1])
-    found[", ".join(FIVE)] = np.concatenate([found[name] for name in FIVE])
+    found["the five with many minima"] = np.concatenate([found[name] for name in FIVE])
     lines = [
         [name, tables.rate(rows[:, 0]), *rows[:, 2:].mean(axis=0)] for name, rows in found.items()
     ]

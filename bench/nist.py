@@ -134,14 +134,12 @@ def main():
         rows.append([path.stem, float(np.mean(fitted[-1])), calls, digits, scipy])
     if not rows:
         raise SystemExit(f"There are no .dat files in {flags.folder}.")
-    rows.append(["all", tables.rate(fitted), float(np.mean([row[2] for row in rows])), "", ""])
     if not flags.float32:
         common.keep_evidence("NIST", fitted, confirmations)
-    tables.keep(
-        "nist" + "-float32" * flags.float32,
-        ["data", "fitted", "calls", "digits of stderr", "SciPy fitted"],
-        rows,
-    )
+    header, single = ["data", "fitted", "calls"], "-float32" * flags.float32
+    tables.keep(f"nist{single} by fit", [*header, "digits of stderr", "SciPy fitted"], rows)
+    total = [f"all {len(rows)}", tables.rate(fitted), np.mean([row[2] for row in rows])]
+    tables.keep(f"nist{single}", header, [total])
 
 
 if __name__ == "__main__":

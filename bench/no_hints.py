@@ -1,8 +1,8 @@
 """`curve_fit` on NumPy models with no start and no bounds: how often it is right, and how soon.
 
 A fit is right if its chi-squared is no worse than SciPy's from the truth, and natural if it also
-has the parameters of that fit. Times are ratios to that fit of SciPy's, and to a peer's if given.
-No fit may take more than a minute.
+has the parameters of that fit. The peer is SciPy's `curve_fit` from its default start, unless
+another is given. No fit may take more than a minute.
 """
 
 import functools
@@ -101,10 +101,8 @@ def trial(job, seed, peer, **options):
     natural = np.nan
     if exact is not None:
         natural = right and np.allclose(fit[0], exact, 1e-3, np.sqrt(np.diag(cov)))
-    others = np.nan, np.nan
-    if peer is not None:
-        found, seconds, _ = timed(lambda: peer(*given, job.n, job.sigma, seed))
-        others = (False, np.nan) if found is None else (job.squares(found[0]) <= limit, seconds)
+    found, seconds, _ = timed(lambda: peer(*given, job.n, job.sigma, seed))
+    others = found is not None and job.squares(found[0]) <= limit, seconds
     confirmations = 0 if fit is None else fit.result.confirmations
     return Trial(right, natural, confirmations, warned or fit is None, ours, theirs, *others)
 
@@ -123,10 +121,10 @@ def summary(trials):
         int((wrong & (found.confirmations >= STRONG)).sum()),
         int((wrong & (found.warned == 0)).sum()),
         float(np.mean(found.warned[~wrong])) if found.right.any() else np.nan,
-        mean(found.seconds),
-        mean(found.seconds / found.scipys_seconds),
+        1e3 * mean(found.seconds),
+        tables.time_ratio(mean(found.seconds / found.scipys_seconds)),
         float(found.peer_right.mean()),
-        mean(found.seconds / found.peers_seconds),
+        1e3 * mean(found.peers_seconds),
     ]
 
 
@@ -137,13 +135,11 @@ def suites(flags):
     }
     sources |= {"NIST": functools.partial(from_nist, flags.nist)} if flags.nist else {}
     sources |= {path.stem: functools.partial(from_file, path) for path in flags.more}
-    peer, options = (
-        _peer(flags.peer),
-        {"vectorized": False if flags.plain else None, "max_time": 60},
-    )
+    peer = _peer(flags.peer)
+    options = {"vectorized": False if flags.plain else None, "max_time": 60}
     header = ["right", "natural", "wrong, strong evidence", "wrong, no warning", "right, warned"]
-    header += ["seconds", "x SciPy from the truth", "peer right", "x peer"]
-    totals, name = [], "no-hints" + "-plain" * flags.plain
+    header += ["ms", "x SciPy from the truth", "peer right", "peer's ms"]
+    totals, variant = {}, "-plain" * flags.plain + "-peer" * bool(flags.peer)
     for suite, jobs in sources.items():
         if flags.suites and not any(part in suite for part in flags.suites):
             continue
@@ -152,16 +148,21 @@ def suites(flags):
             for label, job in jobs(seed).items():
                 trials.setdefault(label, []).append(trial(job, seed, peer, **options))
         rows = [[label, *summary(own)] for label, own in trials.items()]
-        tables.keep(f"{name} {suite}", ["fit", *header], rows)
+        tables.keep(f"no-hints{variant} by fit, {suite}", ["fit", *header], rows)
         every = [each for own in trials.values() for each in own]
-        totals.append([suite, *summary(every)])
+        totals.setdefault(suite.partition(",")[0], []).append([suite, *summary(every)])
         found = Trial(*zip(*every, strict=True))
         common.keep_evidence(f"no hints, {suite}", found.right, found.confirmations)
-    tables.keep(name, ["suite", *header], totals)
+    for source, rows in totals.items():
+        tables.keep(f"no-hints{variant} {source}", ["suite", *header], rows)
+
+
+def _scipys_default(model, x, y, n, sigma, seed=None):
+    return optimize.curve_fit(model, x, y, np.ones(n), sigma)
 
 
 def _peer(path):
-    return None if path is None else runpy.run_path(str(path))["curve_fit"]
+    return _scipys_default if path is None else runpy.run_path(str(path))["curve_fit"]
 
 
 def count_compilations():
@@ -184,11 +185,12 @@ FIRST = {"the README's": Experiment(ringing, TIMES, (2, 0.5, 25), 0.1)} | tuning
 
 
 def first_fit(name, peer):
-    job, peer, compiled = everyday(FIRST, 0)[name], _peer(peer), count_compilations()
+    job, compiled = everyday(FIRST, 0)[name], count_compilations()
     given = job.model, job.x, job.y
     if peer is None:
         print(timed(lambda: jaxms.curve_fit(*given, sigma=job.sigma))[1], len(compiled))
     else:
+        peer = _peer(peer)
         print(timed(lambda: peer(*given, job.n, job.sigma))[1], 0)
 
 
@@ -206,10 +208,12 @@ def first(flags):
         rows.append([name, ours, int(compiled), ours / theirs])
     _, seconds, compiled, ratios = zip(*rows, strict=True)
     mean = common.geometric_mean
-    rows.append(["geometric mean", mean(seconds), sum(compiled), mean(ratios)])
+    rows.append([f"curve_fit, {len(FIRST)} models", mean(seconds), sum(compiled), mean(ratios)])
     seconds, compiled, _ = run("first_black_box()")
     rows.append(["minimize of a black box", seconds, int(compiled), ""])
-    tables.keep("no-hints-first", ["first call", "seconds", "compilations", "x peer"], rows)
+    header = ["first call", "seconds", "compilations", "x peer"]
+    tables.keep("no-hints-first by fit", header, rows[:-2])
+    tables.keep("no-hints-first", header, rows[-2:])
 
 
 def line(x, offset, height, centre, width):
@@ -219,7 +223,8 @@ def line(x, offset, height, centre, width):
 def one_line(seed):
     random, x = np.random.default_rng(seed), np.linspace(400, 700, 10**6)
     truth = np.array([10, 4, random.uniform(410, 690), 3e-4 * 10 ** random.uniform(0.3, 1.5)])
-    found = trial(Job(line, x, line(x, *truth) + random.normal(size=len(x)), None, truth), 0, None)
+    job = Job(line, x, line(x, *truth) + random.normal(size=len(x)), None, truth)
+    found = trial(job, 0, peer=lambda *_: None)
     print(int(found.right), found.seconds, found.scipys_seconds)
 
 

@@ -40,8 +40,8 @@ def training(seeds):
         label = "as-run rbf500/20" + ("" if (width, kind) == NETWORKS[0] else f" {width} {kind}")
         cells = paper.run_cells({label: method}, problems.PAPER, seeds)[label]
         error = _held_out_error(3, width=width, training=kind)
-        rows.append([width, kind, *error, *paper.summary(*cells, seeds)])
-    header = ["width", "training", "held-out error", "ms a fit", "calls", "success"]
+        rows.append([f"{kind}, {width} width", *error, *paper.summary(*cells, seeds)])
+    header = ["training", "held-out error", "ms a fit", "calls", "success"]
     tables.keep("training", header, rows)
 
 

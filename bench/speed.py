@@ -48,6 +48,12 @@ def with_means(rows, first=1):
     return [*rows, ["geometric mean", *[""] * (first - 1), *map(geometric_mean, columns)]]
 
 
+def with_judged_means(rows):
+    """For rows of a name, a peer's seconds, and then our times as ratios to those."""
+    *rows, (name, seconds, *ratios) = with_means(rows)
+    return [*rows, [name, seconds, *map(tables.time_ratio, ratios)]]
+
+
 def gradients_left(problem, ends):
     """The largest part of the gradient at each end that no bound holds."""
     ends, (lower, upper) = np.asarray(ends), np.transpose(problem.bounds)
@@ -156,8 +162,9 @@ def whole():
             values, theirs = [each().fun for each in solves], peers.run_peer("mlsl", problem, seed)
             seconds += np.array([*map(common.seconds, solves), theirs.seconds]) / 3
             solved.append(problem.solved([*values, theirs.best]))
-    rows = zip(ways, seconds, seconds[-1] / seconds, np.mean(solved, 0), strict=True)
-    tables.keep("whole", ["the paper's 34", "seconds", "x MLSL's speed", "success"], list(rows))
+    ms, ratios = 1e3 * seconds / len(problems.PAPER), map(tables.speed_ratio, seconds[-1] / seconds)
+    rows = zip(ways, ms, ratios, map(tables.rate, np.transpose(solved)), strict=True)
+    tables.keep("whole", ["solver", "ms a problem", "x MLSL's speed", "success"], list(rows))
 
 
 def first_calls(name):
@@ -194,12 +201,12 @@ def first():
         theirs, *ours, _ = common.in_new_process("bench.speed", f"first_calls({name!r})")
         rows.append([name, theirs, *(seconds / theirs for seconds in ours)])
     header = ["problem", "optimistix s", "minimize", "minimize, shape seen before", "local_search"]
-    tables.keep("first-call", header, with_means(rows))
+    tables.keep("first-call", header, with_judged_means(rows))
     runs = {
         name: common.in_new_process("bench.speed", f"first_fits({name!r})") for name in JAX_MODELS
     }
     rows = [[name, theirs, ours / theirs] for name, (theirs, ours, _) in runs.items()]
-    tables.keep("first-fit", ["model", "optimistix s", "curve_fit"], with_means(rows))
+    tables.keep("first-fit", ["model", "optimistix s", "curve_fit"], with_judged_means(rows))
 
 
 def many_starts():

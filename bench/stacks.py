@@ -62,12 +62,23 @@ def one_stack(suite, name, seed, in_jax):
 
 def models(flags):
     for suite in flags.suites:
-        rows = []
+        found = {}
         for name in SUITES[suite]:
             call = f"one_stack({suite!r}, {name!r}, {flags.seed}, {flags.jax})"
-            right, unmarked, seconds, ratio, _ = common.in_new_process("bench.stacks", call)
-            rows.append([name, f"{right:.4f}", int(unmarked), seconds, ratio])
-        rows.append(["geometric mean", "", "", "", common.geometric_mean([r[-1] for r in rows])])
+            found[name] = common.in_new_process("bench.stacks", call)[:-1]
+        right, unmarked, *times = np.transpose(list(found.values()))
+        counts = dict.fromkeys(found, CURVES) | {"all": CURVES * len(found)}
+        found["all"] = right.mean(), unmarked.sum(), *map(common.geometric_mean, times)
+        rows = [
+            [
+                name,
+                tables.share(right, counts[name]),
+                int(unmarked),
+                seconds,
+                tables.speed_ratio(ratio),
+            ]
+            for name, (right, unmarked, seconds, ratio) in found.items()
+        ]
         header = ["20,000 curves", "right", "wrong and not marked", "seconds", "x SciPy's speed"]
         tables.keep(f"stacks {suite}" + " in JAX" * flags.jax, header, rows)
 
@@ -132,7 +143,7 @@ def counts(flags):
         gaps = abs(popt[: len(best)] / best - 1).max(axis=1)
         holds = abs(popt - truth[: len(popt)]) < 1.96 * pcov.diagonal(0, 1, 2) ** 0.5
         rows.append([name, len(popt), np.median(gaps), np.mean(gaps < 0.002), *holds.mean(axis=0)])
-    header = ["", "curves", "median gap to the likeliest", "within 0.2%"]
+    header = ["call", "curves", "median gap to the likeliest", "within 0.2%"]
     tables.keep("stacks-counts", [*header, "95% errors hold: height", "tau", "dark"], rows)
 
 

@@ -46,13 +46,18 @@ def text_of(cell):
     return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
 
 
-def rate(solved, digits=3):
-    """A success rate with its 95% Wilson interval."""
-    count, share = np.size(solved), float(np.mean(solved))
+def share(mean, count):
+    """The share of so many runs that succeeded."""
+    error = np.sqrt((mean * (1 - mean) + 1 / count) / count)
+    text = f"{np.floor(mean * 1e4 + 1e-6) / 1e4:.4f}"  # so that 1 means no failure at all
+    return Figure(text, float(mean), float(mean + _ERRORS * error))
+
+
+def rate(solved):
+    """The same, with its 95% Wilson interval."""
+    count, mean = np.size(solved), np.mean(solved)
     low, high = binomtest(int(np.sum(solved)), count).proportion_ci(method="wilson")
-    error = np.sqrt((share * (1 - share) + 1 / count) / count)
-    text = f"{share:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
-    return Figure(text, share, share + _ERRORS * error)
+    return share(mean, count)._replace(text=f"{mean:.3f} ({low:.3f} to {high:.3f})")
 
 
 def _mean(by_problem, better):

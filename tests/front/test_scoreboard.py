@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from bench import tables
+from bench import headline, tables
 
 PAGE = "Text.\n\n<!-- table: t -->\n| suite | calls |\n| --- | --- |\n| old | 1,000 |\n\nMore.\n"
 
@@ -33,5 +33,11 @@ def test_only_a_loss_beyond_the_noise_counts_as_worse():
 
 def test_each_table_that_the_docs_record_has_a_benchmark():
     code = "".join(path.read_text() for path in (tables.ROOT / "bench").glob("*.py"))
-    names = set(re.findall(r'tables\.keep\(\s*"([^"]+)"', code))
-    assert tables.recorded() and set(tables.recorded()) <= names
+    names = re.findall(r'tables\.keep\(\s*f?"([^"]+)"', code)
+    pattern = "|".join(re.sub(r"{\w+}", ".*", name) for name in [*names, "headline"])
+    assert [name for name in tables.recorded() if not re.fullmatch(pattern, name)] == []
+
+
+def test_the_readme_repeats_the_figures_of_the_manual():
+    recorded = tables.recorded()
+    assert recorded["headline"] == headline.table(recorded)
