@@ -23,9 +23,9 @@ class Job(NamedTuple):
 
 
 JOBS = {
-    "drawn": Job("bench.adaptive --only drawn", 8),
+    "drawn": Job("bench.adaptive --only drawn", 5),
     "suites": Job("bench.adaptive --only suites", 5),
-    "bbob": Job("bench.applied --only bbob", 2),
+    "bbob": Job("bench.applied --only bbob", 1),
     "listing": Job("bench.adaptive --only listing", 1),
     "fits": Job("bench.no_hints --only suites", 2, is_timed=True),
     "stacks": Job("bench.stacks --only models --suites 'held out'", 2, is_timed=True),
