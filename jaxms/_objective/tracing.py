@@ -136,7 +136,7 @@ def _trace(
         ) from error
     except TypeError as error:
         if "required positional argument" in str(error):
-            error.add_note("fun is called as fun(x, *args), where x holds all the variables.")
+            error.add_note("If that is your objective: it gets all the variables in one array, x.")
         raise
     jaxpr, closed_over, floats = with_data_as_inputs(closed)
     operands = [*closed_over, *arrays, *masks.values()]

@@ -32,12 +32,33 @@ def test_a_period_far_below_the_gaps_of_uneven_x_is_found(span):
         assert jaxms.curve_fit(orbit, *nights(span, seed))[0][1] == pytest.approx(4.2308, abs=1e-3)
 
 
-def test_a_limit_on_calls_holds_across_the_second_search():
-    first = jaxms.curve_fit(orbit, *nights(1500, 0)).result.nfev
+@pytest.mark.parametrize("seed", [1, 2, 4, 7])
+def test_whole_days_give_the_longest_period_that_fits(seed):
+    random = np.random.default_rng(seed)
+    t = np.sort(random.choice(1500, 40, replace=False)).astype(float)
+    y = orbit(t, 55, 4.2308, 1, 10) + 5 * random.normal(size=40)
+    assert jaxms.curve_fit(orbit, t, y)[0][1] == pytest.approx(4.2308, abs=1e-3)
+
+
+def test_a_wave_under_a_trend_gets_a_second_search_within_the_limit_on_calls():
+    def drifting(t, height, period, phase, level, slope):
+        return orbit(t, height, period, phase, level) + slope * t
+
+    t, y = nights(1500, 0)
+    whole = jaxms.curve_fit(drifting, t, y + t)
+    assert whole[0][1] == pytest.approx(4.2308, abs=1e-3)
     with pytest.warns(OptimizeWarning, match="cut short"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Other parameters")
-        fit = jaxms.curve_fit(orbit, *nights(1500, 0), max_evals=first - 100)
-    assert fit.result.nfev <= first - 100
+        fit = jaxms.curve_fit(drifting, t, y + t, max_evals=whole.result.nfev - 1000)
+    assert fit.result.nfev <= whole.result.nfev - 1000
+
+
+@pytest.mark.filterwarnings("ignore:Other parameters")
+def test_points_with_no_weight_hide_no_warning():
+    t, y = nights(1e6, 0)
+    sigma = np.where(np.arange(40) < 4, 5000, 5)
+    with pytest.warns(OptimizeWarning, match="than it could of noise"):
+        jaxms.curve_fit(orbit, t, y + (sigma - 5), sigma=sigma)
 
 
 @pytest.mark.filterwarnings("ignore:Other parameters")
@@ -52,12 +73,14 @@ def test_a_best_minimum_that_explains_nothing_warns():
 def test_bounds_in_pairs_warn():
     with pytest.warns(OptimizeWarning, match="not a pair for each parameter"):
         jaxms.curve_fit(decay, TIMES, decay(TIMES, 5, 2), bounds=[(0, 10), (1, 50)])
+    with warnings.catch_warnings(action="error"):
+        jaxms.curve_fit(lambda t, a, b: a * t + b, TIMES, -TIMES - 1, bounds=(0, np.inf))
 
 
 def test_a_function_of_the_wrong_form_is_told_the_right_one():
-    with pytest.raises(IndexError, match="one argument for each parameter"):
+    with pytest.raises(IndexError, match=r"not f\(x, p\)"):
         jaxms.curve_fit(lambda t, p: p[0] * t + p[1], TIMES, TIMES)
-    with pytest.raises(TypeError, match="x holds all the variables"):
+    with pytest.raises(TypeError, match="all the variables in one array"):
         jaxms.minimize(lambda x, y: jnp.sin(x * y), [(0, 1)] * 2)
     with pytest.raises(ValueError, match=r"np.moveaxis\(ydata, 0, -1\)"):
         jaxms.curve_fit_many(decay, TIMES, np.ones((40, 7, 6)))

@@ -77,6 +77,16 @@ class CurveData:
             return self._ungapped(deviance_residuals(curves, self.y))
         return self.whitened(curves - self.y)
 
+    @property
+    @np.errstate(all="ignore")
+    def flat_misfits(self) -> Array:
+        """The residuals of the best constant."""
+        if self.is_counts:
+            return deviance_residuals(np.full_like(self.y, self.y.mean()), self.y)
+        ones, y = self.whitened(np.ones(len(self.y))), self.whitened(self.y)
+        ones = ones / abs(ones).max()
+        return ones * (ones @ y) / (ones @ ones) - y
+
     def _ungapped(self, numbers: Array) -> Array:
         return numbers if self.gaps is None else jax.numpy.where(self.gaps, 0, numbers)
 

@@ -56,7 +56,7 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
             "the true fit may lie where the search did not look, such as at a far higher "
             "frequency. Plot the fit, and give finite bounds."
         )
-    if len(result.x) > 1 and result.at_bound is not None and _is_cornered(result):
+    if _may_have_bounds_in_pairs(result):
         warn_of_fit(
             "Every parameter of this fit is on a bound. `bounds` is (all the lower limits, all "
             "the upper limits), as in SciPy, and not a pair for each parameter."
@@ -73,8 +73,12 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
         )
 
 
-def _is_cornered(result: Result) -> bool:
-    return bool(np.all(result.at_bound) and np.all(result.bounds.lower < result.bounds.upper))
+def _may_have_bounds_in_pairs(result: Result) -> bool:
+    """Whether the fit is in a corner of limits that also make sense when read the other way."""
+    limits = np.array([result.bounds.lower, result.bounds.upper])
+    if len(result.x) != 2 or result.at_bound is None or not np.all(result.at_bound):
+        return False
+    return bool(np.all(limits[0] < limits[1]) and np.all(limits[:, 0] < limits[:, 1]))
 
 
 @np.errstate(all="ignore")
@@ -82,7 +86,7 @@ def _flaw(result: Result, fitting: Fitting) -> str:
     """Why the fit does not explain its data, if other minima that beat a constant show that a
     search can go astray."""
     data, dof, fun = fitting.data, result.dof or 0, result.fun
-    flat = np.sum(broadcast.real(data.misfits(data.y.mean())) ** 2)
+    flat = np.sum(broadcast.real(data.flat_misfits) ** 2)
     has_others = np.any((result.funl > fun * (1 + _SAME_CURVE)) & (result.funl < flat))
     if dof < 1 or result.loss != "linear" or not has_others or fun <= data.exact:
         return ""

@@ -181,7 +181,7 @@ def first_call(
         return _adapted(model, data, start, omits)
     except Exception as error:
         if isinstance(error, IndexError | TypeError) and len(start) == 1:
-            error.add_note("f is called as f(x, a, b, ...), with one argument for each parameter.")
+            error.add_note("If f has several parameters, write it as f(x, a, b, ...), not f(x, p).")
         for point in () if bounds is None else wild_points(data, bounds, _TRIALS):
             try:
                 return _adapted(model, data, point, omits)

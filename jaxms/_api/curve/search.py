@@ -13,7 +13,7 @@ import numpy as np
 from jaxms._api.curve import broadcast
 from jaxms._api.curve.data import CurveData
 from jaxms._api.curve.digest import LONG, digest, outside_longest_session
-from jaxms._api.curve.fast_waves import missed_tones
+from jaxms._api.curve.fast_waves import fast_tones
 from jaxms._api.curve.model import Model
 from jaxms._api.curve.rows import flattened
 from jaxms._api.options import Options
@@ -77,6 +77,7 @@ class Fitting:
 
 def searched(fitting: Fitting) -> tuple[Result, Any]:
     """The best fit, and the residuals that it was found with."""
+    fitting = replace(fitting, tones=fast_tones(fitting.data, fitting.data.flat_misfits))
     plain = fitting.plain
     _check_the_checkpoint(fitting, plain)
     quick = _quickest(fitting, plain)
@@ -165,7 +166,7 @@ def _has_misled(fitting: Fitting, result: Result) -> bool:
     data, options = fitting.data, fitting.options
     if options.x0 is None or options.checkpoint or not result.success:
         return False
-    flat = fitting.statistics.loss.applied(broadcast.real(data.misfits(data.y.mean())))
+    flat = fitting.statistics.loss.applied(broadcast.real(data.flat_misfits))
     is_open = np.isinf([fitting.box.lower, fitting.box.upper]).any()
     return bool(is_open and result.fun > (1 - _EXPLAINED) * np.sum(flat**2))
 
@@ -223,12 +224,12 @@ def _by_way_of_a_stand_in(fitting: Fitting, residuals: Any) -> Result | None:
 
 
 def _by_way_of_a_periodogram(fitting: Fitting, residuals: Any, result: Result) -> Result:
-    """The better of `result` and a second search, if that fit has missed a fast wave."""
+    """The better of `result` and a second search, if that fit has left a fast wave."""
     data, options = fitting.data, fitting.options
     has_calls_left = result.nfev < (options.max_evals or np.inf)
     if not (result.success and has_calls_left and result.fun > data.exact) or _is_watched(options):
         return result
-    if (tones := missed_tones(data, np.ravel(result.residuals))) is None:
+    if (tones := fast_tones(data, np.ravel(result.residuals))) is None:
         return result
     with _falling_back_on(result):
         other = _search(replace(_after(fitting, result.nfev), tones=tones), residuals)
