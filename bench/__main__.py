@@ -23,6 +23,7 @@ class Job(NamedTuple):
 
 
 JOBS = {
+    "costly": Job("bench.costly --only scores --solvers Surrogate", 6),
     "drawn": Job("bench.adaptive --only drawn", 5),
     "suites": Job("bench.adaptive --only suites", 5),
     "bbob": Job("bench.applied --only bbob", 1),
@@ -55,18 +56,25 @@ def run(jobs):
     return [line for lines in failures for line in lines]
 
 
+def _verdict(now, then):
+    if not then:
+        return "not recorded"
+    return "WORSE" if now.is_worse_than(tables.number_in(then)) else ""
+
+
 def compared(measured, recorded):
     """For each judged figure: its table, row and column, the recorded one, it, and a verdict."""
     lines = []
     for name in sorted(measured.keys() & recorded.keys()):
-        first = next(iter(measured[name][0]))
+        if not recorded[name]:
+            continue
+        first = next(iter(recorded[name][0]))
         before = {row[first]: row for row in recorded[name]}
         for row in measured[name]:
             for column, now in row.items():
-                then = before.get(row[first], {}).get(column)
-                if isinstance(now, tables.Figure) and then:
-                    verdict = "WORSE" if now.is_worse_than(tables.number_in(then)) else ""
-                    lines.append([name, row[first], column, then, now.text, verdict])
+                if isinstance(now, tables.Figure) and column in recorded[name][0]:
+                    then = before.get(row[first], {}).get(column, "")
+                    lines.append([name, row[first], column, then, now.text, _verdict(now, then)])
     return lines
 
 

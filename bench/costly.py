@@ -125,10 +125,11 @@ def scores(flags):
         for instance in range(FIRST_INSTANCE, FIRST_INSTANCE + flags.seeds):
             for group, *case in cases(instance):
                 found.setdefault(group, []).append(score(SOLVERS[name], *case, instance))
-        found["all"] = np.concatenate(list(found.values()))
-        rows.append([name, *(f"{np.mean(group):.2f}" for group in found.values())])
-        print(*rows[-1], flush=True)
-    tables.keep("costly", ["solver", *found], rows)
+        by_instance = np.hstack([np.reshape(group, (flags.seeds, -1)) for group in found.values()])
+        means = [f"{np.mean(group):.2f}" for group in found.values()]
+        rows.append([name, *means, tables.score(by_instance.T)])
+        print(*map(tables.text_of, rows[-1]), flush=True)
+    tables.keep("costly", ["solver", *found, "all"], rows)
 
 
 def overhead(_):

@@ -119,7 +119,7 @@ def summary(trials):
         tables.rate(found.right),
         float(found.natural.mean()),
         int((wrong & (found.confirmations >= STRONG)).sum()),
-        int((wrong & (found.warned == 0)).sum()),
+        tables.faults((wrong & (found.warned == 0)).sum()),
         float(np.mean(found.warned[~wrong])) if found.right.any() else np.nan,
         1e3 * mean(found.seconds),
         tables.time_ratio(mean(found.seconds / found.scipys_seconds)),

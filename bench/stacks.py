@@ -73,7 +73,7 @@ def models(flags):
             [
                 name,
                 tables.share(right, counts[name]),
-                int(unmarked),
+                tables.faults(unmarked),
                 seconds,
                 tables.speed_ratio(ratio),
             ]

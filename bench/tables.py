@@ -31,6 +31,8 @@ class Figure(NamedTuple):
     limit: float
 
     def is_worse_than(self, recorded):
+        if np.isnan(self.value):
+            return True
         return recorded > self.limit if self.limit > self.value else recorded < self.limit
 
 
@@ -58,6 +60,11 @@ def rate(solved):
     count, mean = np.size(solved), np.mean(solved)
     low, high = binomtest(int(np.sum(solved)), count).proportion_ci(method="wilson")
     return share(mean, count)._replace(text=f"{mean:.3f} ({low:.3f} to {high:.3f})")
+
+
+def faults(count):
+    """A count of rare events, such as wrong answers with no warning."""
+    return Figure(text_of(int(count)), int(count), count + 2 - 2 * float(np.sqrt(2 * count + 1)))
 
 
 def _mean(by_problem, better):
@@ -138,13 +145,18 @@ def number_in(text):
 
 
 def publish(tables):
-    """Write these in place of the docs' tables of the same names."""
+    """Write these in place of the docs' tables of the same names.
+
+    A run of only some of a table's rows leaves the others as they are.
+    """
 
     def rewritten(match):
-        name, header = match[1], _read(match[2])[0]
+        name, (header, old) = match[1], _read(match[2])
         if name not in tables:
             return match[0]
-        rows = [[row[column] for column in header] for row in tables[name]]
+        before, now = ({row[header[0]]: row for row in rows} for rows in (old, tables[name]))
+        rows = (before | now).values() if now.keys() < before.keys() else tables[name]
+        rows = [[row[column] for column in header] for row in rows]
         return f"<!-- table: {name} -->\n{markdown(header, rows)}"
 
     for page in pages():

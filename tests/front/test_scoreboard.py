@@ -41,3 +41,16 @@ def test_each_table_that_the_docs_record_has_a_benchmark():
 def test_the_readme_repeats_the_figures_of_the_manual():
     recorded = tables.recorded()
     assert recorded["headline"] == headline.table(recorded)
+
+
+def test_more_silent_faults_and_a_lost_figure_count_as_worse():
+    assert [tables.faults(n).is_worse_than(0) for n in (0, 1, 5)] == [False, False, True]
+    assert [tables.faults(n).is_worse_than(40) for n in (0, 50, 70)] == [False, False, True]
+    assert tables.time_ratio(np.nan).is_worse_than(3)
+
+
+def test_a_run_of_some_rows_keeps_the_others(page):
+    for rows in ([["a", 1], ["b", 2]], [["b", 3]]):
+        tables.keep("t", ["suite", "calls"], rows)
+        tables.publish(tables.measured())
+    assert [row["calls"] for row in tables.recorded()["t"]] == ["1", "3"]
