@@ -113,15 +113,12 @@ def fit():
     t = np.sort(random.uniform(0, 4, 60))
     y = ringing(t, 2, 0.5, 25) + 0.1 * random.normal(size=60)
     found, grid = jaxms.curve_fit(ringing, t, y), np.linspace(t[0], t[-1], 400)
-    figure, (left, right) = pyplot.subplots(
-        1, 2, figsize=(11, 4), width_ratios=(2, 1), layout="constrained"
-    )
-    plot.fit(ringing, t, y, found, left)
-    left.plot(
+    figure, ax = pyplot.subplots(figsize=(9, 4), layout="constrained")
+    plot.fit(ringing, t, y, found, ax)
+    ax.plot(
         grid, ringing(grid, *optimize.curve_fit(ringing, t, y)[0]), color="C3", label="SciPy's fit"
     )
-    left.legend(ncols=2)
-    plot.convergence(found.result, right)
+    ax.legend(ncols=2)
     return figure
 
 
