@@ -4,6 +4,7 @@ It fails if a figure is worse by more than its noise.
 """
 
 import argparse
+import os
 import shlex
 import subprocess
 import sys
@@ -33,6 +34,8 @@ JOBS = {
     "whole": Job("bench.speed --only whole", 7, is_timed=True),
     "first": Job("bench.speed --only first", 2, is_timed=True),
 }
+# The idle threads of BLAS spin, and would slow the job beside them.
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 
 
 def run(jobs):
@@ -46,7 +49,8 @@ def run(jobs):
             bar.set_description_str(name)
             with log.open("w") as file:
                 command = [sys.executable, "-m", *shlex.split(job.command)]
-                ended = subprocess.run(command, stdout=file, stderr=file, cwd=tables.ROOT)
+                env = os.environ | ({} if job.is_timed else _ONE_THREAD)
+                ended = subprocess.run(command, stdout=file, stderr=file, cwd=tables.ROOT, env=env)
             bar.update(job.minutes)
             return [f"python -m {job.command} failed: see {log}"] if ended.returncode else []
 
