@@ -24,14 +24,14 @@ class Job(NamedTuple):
 
 
 JOBS = {
-    "costly": Job("bench.costly --only scores --solvers Surrogate", 6),
+    "costly": Job("bench.costly --only scores --solvers Surrogate", 7),
     "drawn": Job("bench.adaptive --only drawn", 5),
     "suites": Job("bench.adaptive --only suites", 5),
     "bbob": Job("bench.applied --only bbob", 1),
     "listing": Job("bench.adaptive --only listing", 1),
     "fits": Job("bench.no_hints --only suites", 2, is_timed=True),
     "stacks": Job("bench.stacks --only models --suites 'held out'", 2, is_timed=True),
-    "whole": Job("bench.speed --only whole", 7, is_timed=True),
+    "whole": Job("bench.speed --only whole", 9, is_timed=True),
     "first": Job("bench.speed --only first", 2, is_timed=True),
 }
 # The idle threads of BLAS spin, and would slow the job beside them.
