@@ -82,7 +82,7 @@ class CurveData:
     def flat_misfits(self) -> Array:
         """The residuals of the best constant."""
         if self.is_counts:
-            return deviance_residuals(np.full_like(self.y, self.y.mean()), self.y)
+            return self.misfits(self.y.mean())
         ones, y = self.whitened(np.ones(len(self.y))), self.whitened(self.y)
         ones = ones / abs(ones).max()
         return ones * (ones @ y) / (ones @ ones) - y
