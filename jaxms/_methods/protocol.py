@@ -105,7 +105,7 @@ class Hints(NamedTuple):
 
     axes: Sequence[Array]  # arrays that may be its independent variables, by row
     heights: Array  # its dependent variable, or None
-    tones: Array  # frequencies that stand out along the first axis, or None
+    tones: Array  # frequencies that stand out along the first axis; NaN or None if none do
     exact: Array  # a sum of squares below which all fits are as good as each other, or None
     is_complex: bool  # then a wave differs from its negative
     x0: Array  # (count, n) in search coordinates

@@ -32,6 +32,30 @@ def test_a_period_far_below_the_gaps_of_uneven_x_is_found(span):
         assert jaxms.curve_fit(orbit, *nights(span, seed))[0][1] == pytest.approx(4.2308, abs=1e-3)
 
 
+def test_data_with_a_fast_wave_need_no_program_of_their_own(compilations):
+    def in_jax(t, height, period, phase, level):
+        return height * jnp.sin(2 * jnp.pi * t / period + phase) + level
+
+    t, y = nights(1500, 0)
+    slow = y - orbit(t, 55, 4.2308, 1, 0) + orbit(t, 55, 400, 1, 0)
+    assert jaxms.curve_fit(in_jax, t, slow, compiled=True)[0][1] == pytest.approx(400, rel=0.02)
+    with compilations() as names:
+        fast = jaxms.curve_fit(in_jax, t, y, compiled=True)
+    assert fast[0][1] == pytest.approx(4.2308, abs=1e-3)
+    assert not names
+
+
+def test_the_search_for_a_fast_wave_resumes_where_it_stopped(tmp_path):
+    data, path = nights(1500, 1), tmp_path / "orbit.npz"
+    whole = jaxms.curve_fit(orbit, *data, checkpoint=tmp_path / "whole.npz")
+    with warnings.catch_warnings(action="ignore"):
+        part = jaxms.curve_fit(orbit, *data, checkpoint=path, max_evals=whole.result.nfev // 4)
+    resumed = jaxms.curve_fit(orbit, *data, checkpoint=path)
+    assert not part.result.success
+    assert resumed[0][1] == pytest.approx(4.2308, abs=1e-3)
+    assert resumed.result.nfev == whole.result.nfev
+
+
 @pytest.mark.parametrize("seed", [1, 2, 4, 7])
 def test_whole_days_give_the_longest_period_that_fits(seed):
     random = np.random.default_rng(seed)

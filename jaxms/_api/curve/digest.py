@@ -19,7 +19,8 @@ _CLEAR = 100  # times the noise's power, which the bins that are taken should gi
 _FEATURES, _PIECES = 12, 4
 # The chance that noise alone passes for a wave, in one band of frequencies; and the bands' widths.
 _CHANCE, _BANDS = 1e-10, (2, 64, 2048)
-_BINS_A_CYCLE, _TONES, _MOST_NODES = 6, 4, 2**21
+_BINS_A_CYCLE, _MOST_NODES = 6, 2**21
+TONES = 4  # the strongest frequencies that a search is told
 _A_BREAK = 20  # times the usual gap in x, as between two sessions
 _CLEARER = 2  # breaks stay open only if the highest peak is then so many times as high
 _ROWS_A_PARAMETER = 4  # that a session needs
@@ -112,7 +113,7 @@ def _waves(y: np.ndarray, x: np.ndarray) -> tuple[int, float, np.ndarray]:
         limit = noise * special.gammainccinv(band / 2, _CHANCE) / (band / 2)
         highest = max(highest, size * int(np.flatnonzero(means > limit).max(initial=0)))
     is_peak = (power[1:-1] > power[2:]) & (power[1:-1] > power[:-2])
-    peaks = np.argpartition(-power[1:-1] * is_peak, _TONES)[:_TONES]
+    peaks = np.argpartition(-power[1:-1] * is_peak, TONES)[:TONES]
     peaks = 1 + np.where(power[1 + peaks] > -noise * np.log(_CHANCE), peaks, power[1:-1].argmax())
     needed = _CLEAR * noise / power[highest // 2 :].max()
     return (

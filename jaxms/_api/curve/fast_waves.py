@@ -7,13 +7,13 @@ periodogram costs none, and looks much further.
 import numpy as np
 
 from jaxms._api.curve.data import CurveData
-from jaxms._api.curve.digest import LONG
+from jaxms._api.curve.digest import LONG, TONES
 
 # Cycles in the span of x that it reaches, nodes of its grid in one of those, and steps a cycle.
 _CYCLES, _NODES_A_CYCLE, _STEPS = 8192, 8, 4
 # x is uneven if its lower quartile of gaps is under this share of the mean gap.
 _UNEVEN = 0.6
-_CHANCE, _TONES = 0.01, 4  # that noise passes for a wave; and the peaks that are taken
+_CHANCE = 0.01  # that noise passes for a wave
 _WHOLE = 0.01  # a gap is a whole number of ticks if it misses one by less than this
 
 
@@ -32,7 +32,7 @@ def fast_tones(data: CurveData, misfits: np.ndarray) -> np.ndarray | None:
     on_grid = np.bincount(np.rint(nodes * x / span).astype(int), left)
     power = abs(np.fft.rfft(on_grid, _STEPS * nodes)[: int(_STEPS * cycles)]) ** 2
     peaks = 1 + np.flatnonzero((power[1:-1] > power[2:]) & (power[1:-1] > power[:-2]))
-    peaks = peaks[np.argsort(-power[peaks])[:_TONES]]
+    peaks = peaks[np.argsort(-power[peaks])[:TONES]]
     unexplained = max(1 - 2 * power.max() / (count * (left @ left)), 0)
     is_real = cycles * unexplained ** ((count - 3) / 2) < _CHANCE
     return peaks / (_STEPS * span) if is_real and peaks[:1].sum() > _STEPS * count / 2 else None

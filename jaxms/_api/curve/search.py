@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxms._api.curve import broadcast
 from jaxms._api.curve.data import CurveData
-from jaxms._api.curve.digest import LONG, digest, outside_longest_session
+from jaxms._api.curve.digest import LONG, TONES, digest, outside_longest_session
 from jaxms._api.curve.fast_waves import fast_tones
 from jaxms._api.curve.model import Model
 from jaxms._api.curve.rows import flattened
@@ -108,7 +108,8 @@ def _search(fitting: Fitting, residuals: Any, share: float = 1) -> Result:
     if not isinstance(residuals, BlackBox) and model.most_calls < np.inf:
         cap = min(cap or np.inf, POINTS_A_CALL * max(model.most_calls - model.calls, 1))
     options = replace(options, max_evals=cap and max(int(share * cap), 1))
-    curve = curve_of(data, fitting.tones)
+    # One shape for all data, so that new data compile nothing.
+    curve = curve_of(data, np.resize(np.nan if fitting.tones is None else fitting.tones, TONES))
     if options.checkpoint is not None:
         parts = {"xdata": data.x, "ydata": (data.y, data.kept), "sigma": data.sigma}
         texts = {name: describe(part) + describe_extras(part) for name, part in parts.items()}

@@ -32,7 +32,7 @@ def _by_role(values: Array, u: Array, state: State, box: Box) -> Array:
         tone = xp.where(
             roles.is_period, 1 / tone, xp.where(u[0] * 99 % 1 < 0.5, 1, 2 * np.pi) * tone
         )
-        own = xp.where(u[1] > 1 - _ON_A_TONE, tone, own)
+        own = xp.where((u[1] > 1 - _ON_A_TONE) & ~xp.isnan(tone), tone, own)
     own = xp.where(roles.is_delay, places[(u[0] * len(places)).astype(np.int32)], own)
     own = xp.where(roles.is_phase, (2 * u[0] - 1) * np.pi, own)
     has_role = roles.is_phase | roles.is_delay | ((roles.step > 0) & (u[1] > _OTHER_WAVES))
