@@ -234,8 +234,8 @@ def long(flags):
     runs = [common.in_new_process("bench.no_hints", f"one_line({seed})") for seed in seeds]
     right, ours, theirs, peak = np.transpose(runs)
     row = [tables.rate(right), np.median(ours), np.median(ours / theirs), max(ours / theirs)]
-    header = ["right", "seconds", "x SciPy from the truth", "at most", "peak GB"]
-    tables.keep("no-hints-long", header, [[*row, peak.max()]])
+    header = ["data", "right", "seconds", "x SciPy from the truth", "at most", "peak GB"]
+    tables.keep("no-hints-long", header, [["a million points", *row, peak.max()]])
 
 
 PARTS = {part.__name__: part for part in (suites, first, long)}

@@ -31,8 +31,10 @@ class Figure(NamedTuple):
     limit: float
 
     def is_worse_than(self, recorded):
-        if np.isnan(self.value):
+        if not np.isfinite(self.limit):
             return True
+        if self.limit == self.value:  # a score or a speed of 0
+            return recorded != self.value
         return recorded > self.limit if self.limit > self.value else recorded < self.limit
 
 
@@ -63,8 +65,9 @@ def rate(solved):
 
 
 def faults(count):
-    """A count of rare events, such as wrong answers with no warning."""
-    return Figure(text_of(int(count)), int(count), count + 2 - 2 * float(np.sqrt(2 * count + 1)))
+    """A count of rare events, such as wrong answers with no warning. Any is worse than none."""
+    limit = max(count + 2 - 2 * float(np.sqrt(2 * count + 1)), 0.5) if count else -1
+    return Figure(text_of(int(count)), int(count), limit)
 
 
 def _mean(by_problem, better):

@@ -44,9 +44,10 @@ def test_the_readme_repeats_the_figures_of_the_manual():
 
 
 def test_more_silent_faults_and_a_lost_figure_count_as_worse():
-    assert [tables.faults(n).is_worse_than(0) for n in (0, 1, 5)] == [False, False, True]
+    assert [tables.faults(n).is_worse_than(0) for n in (0, 1, 5)] == [False, True, True]
     assert [tables.faults(n).is_worse_than(40) for n in (0, 50, 70)] == [False, False, True]
-    assert tables.time_ratio(np.nan).is_worse_than(3)
+    assert tables.time_ratio(np.nan).is_worse_than(3) and tables.time_ratio(np.inf).is_worse_than(3)
+    assert tables.score(np.zeros((5, 3))).is_worse_than(0.6)
 
 
 def test_a_run_of_some_rows_keeps_the_others(page):
