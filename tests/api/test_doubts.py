@@ -16,6 +16,10 @@ def orbit(t, height, period, phase, level):
     return height * np.sin(2 * np.pi * t / period + phase) + level
 
 
+def drifting(t, height, period, phase, level, slope):
+    return orbit(t, height, period, phase, level) + slope * t
+
+
 def nights(span, seed):
     random = np.random.default_rng(seed)
     t = np.sort(random.uniform(0, span, 40))
@@ -64,16 +68,34 @@ def test_whole_days_give_the_longest_period_that_fits(seed):
     assert jaxms.curve_fit(orbit, t, y)[0][1] == pytest.approx(4.2308, abs=1e-3)
 
 
-def test_a_wave_under_a_trend_gets_a_second_search_within_the_limit_on_calls():
-    def drifting(t, height, period, phase, level, slope):
-        return orbit(t, height, period, phase, level) + slope * t
+@pytest.mark.parametrize("period", [4.2308, 47])
+def test_days_in_rounded_years_give_no_alias(period):
+    random = np.random.default_rng(0)
+    t = np.round(np.sort(random.choice(1500, 50, replace=False)) / 365.25, 4)
+    periods = period / 365.25 * random.uniform(0.9, 1.1, 10)
+    y = orbit(t, 1, periods[:, None], 1, 3) + 0.2 * random.normal(size=(10, 50))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Other parameters")
+        found = [jaxms.curve_fit(orbit, t, row)[0][1] for row in y]
+    assert np.isclose(found, periods, rtol=0.01).sum() >= 9
+
+
+def test_a_steep_trend_hides_no_fast_wave():
+    t, y = nights(1500, 10)
+    assert jaxms.curve_fit(drifting, t, y + t)[0][1] == pytest.approx(4.2308, abs=1e-3)
+
+
+def test_a_wave_under_a_step_gets_a_second_search_within_the_limit_on_calls():
+    def stepping(t, height, period, phase, level, jump):
+        return orbit(t, height, period, phase, level) + jump * (t > 700)
 
     t, y = nights(1500, 0)
-    whole = jaxms.curve_fit(drifting, t, y + t)
+    y = y + 2000 * (t > 700)
+    whole = jaxms.curve_fit(stepping, t, y)
     assert whole[0][1] == pytest.approx(4.2308, abs=1e-3)
     with pytest.warns(OptimizeWarning, match="cut short"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Other parameters")
-        fit = jaxms.curve_fit(drifting, t, y + t, max_evals=whole.result.nfev - 1000)
+        fit = jaxms.curve_fit(stepping, t, y, max_evals=whole.result.nfev - 1000)
     assert fit.result.nfev <= whole.result.nfev - 1000
 
 
@@ -97,6 +119,8 @@ def test_a_best_minimum_that_explains_nothing_warns():
 def test_bounds_in_pairs_warn():
     with pytest.warns(OptimizeWarning, match="not a pair for each parameter"):
         jaxms.curve_fit(decay, TIMES, decay(TIMES, 5, 2), bounds=[(0, 10), (1, 50)])
+    with pytest.warns(OptimizeWarning, match="not a pair for each parameter"):
+        jaxms.curve_fit(lambda t, a, b: a * t + b, TIMES, TIMES + 2, bounds=[(0, 5), (0, 10)])
     with warnings.catch_warnings(action="error"):
         jaxms.curve_fit(lambda t, a, b: a * t + b, TIMES, -TIMES - 1, bounds=(0, np.inf))
 

@@ -58,8 +58,8 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
         )
     if _may_have_bounds_in_pairs(result):
         warn_of_fit(
-            "Every parameter of this fit is on a bound. `bounds` is (all the lower limits, all "
-            "the upper limits), as in SciPy, and not a pair for each parameter."
+            "This fit is held by its bounds. `bounds` is (all the lower limits, all the upper "
+            "limits), as in SciPy, and not a pair for each parameter."
         )
     if not np.isfinite(pcov).all():
         names = [] if result.stderr is None else undetermined(result)
@@ -74,11 +74,13 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
 
 
 def _may_have_bounds_in_pairs(result: Result) -> bool:
-    """Whether the fit is in a corner of limits that also make sense when read the other way."""
+    """Whether the limits also make sense when read the other way, and either corner the fit or,
+    as two pairs that begin at 0 do, fix its first parameter at 0."""
     limits = np.array([result.bounds.lower, result.bounds.upper])
-    if len(result.x) != 2 or result.at_bound is None or not np.all(result.at_bound):
+    if len(result.x) != 2 or result.at_bound is None or not np.all(limits[:, 0] < limits[:, 1]):
         return False
-    return bool(np.all(limits[0] < limits[1]) and np.all(limits[:, 0] < limits[:, 1]))
+    is_cornered = np.all(result.at_bound) and np.all(limits[0] < limits[1])
+    return bool(is_cornered or not limits[:, 0].any())
 
 
 @np.errstate(all="ignore")

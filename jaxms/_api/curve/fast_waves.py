@@ -1,20 +1,30 @@
 """Waves that uneven x show, although they are far faster than the gaps, as in nights of observing.
 
 The search sweeps frequencies only a little past the short gaps, since sweeping costs calls. A
-periodogram costs none, and looks much further.
+periodogram costs none, and looks much further. Frequencies here are in cycles over the span of x.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxms._api.curve.data import CurveData
 from jaxms._api.curve.digest import LONG, TONES
 
-# Cycles in the span of x that it reaches, nodes of its grid in one of those, and steps a cycle.
+# The frequency that it reaches, the nodes of its grid in a cycle of that, and its steps a cycle.
 _CYCLES, _NODES_A_CYCLE, _STEPS = 8192, 8, 4
 # x is uneven if its lower quartile of gaps is under this share of the mean gap.
 _UNEVEN = 0.6
+_TREND = 3  # terms of the polynomial that is taken out first
 _CHANCE = 0.01  # that noise passes for a wave
-_WHOLE = 0.01  # a gap is a whole number of ticks if it misses one by less than this
+# Peaks with this share of the highest one's power are rivals. So many of the slowest, and of the
+# highest, are fitted.
+_RIVAL, _FITTED = 0.6, 8
+# If x is near whole ticks, such as days, a wave has faster aliases, and noise favours one of them.
+# So a rival must be likelier than a slower one by this power of the ratio of their frequencies.
+_FOR_THE_SLOWER = 3
+_SIDE_LOBE = 1.1  # a rival within this ratio of a wave is no alias, and the search decides
+_EXACT = 1e-8  # a share of the variance that counts as none
 
 
 @np.errstate(all="ignore")
@@ -28,20 +38,52 @@ def fast_tones(data: CurveData, misfits: np.ndarray) -> np.ndarray | None:
     gaps = np.diff(np.unique(x))
     if not 0 < span < np.inf or np.quantile(gaps, 0.25) > _UNEVEN * gaps.mean():
         return None
-    left, nodes, cycles = misfits - misfits.mean(), _CYCLES * _NODES_A_CYCLE, _most_cycles(gaps)
-    on_grid = np.bincount(np.rint(nodes * x / span).astype(int), left)
-    power = abs(np.fft.rfft(on_grid, _STEPS * nodes)[: int(_STEPS * cycles)]) ** 2
+    x, weights = x / span, data.whitened(np.ones(count)).real
+    unit = abs(weights).max()
+    trend = np.linalg.qr(data.whitened(np.vander(x, _TREND).T).real.T / unit)[0]
+
+    def detrended(rows: np.ndarray) -> np.ndarray:
+        return rows - rows @ trend @ trend.T
+
+    left = detrended(misfits.real / abs(misfits).max())
+    peaks, power = _peaks(x, left * weights / unit)
+    rivals = peaks[power > _RIVAL * power[:1].sum()]
+    if not np.any(rivals > count / 2):
+        return None
+    fitted = np.union1d(rivals[:_FITTED], np.sort(rivals)[:_FITTED])
+    shares = _unexplained(fitted, x, left, lambda rows: detrended(data.whitened(rows).real / unit))
+    log_chances = (count - _TREND - 2) / 2 * np.log(np.maximum(shares, _EXACT))
+    best = np.argmin(log_chances + _FOR_THE_SLOWER * np.log(fitted))
+    wave = fitted[best]
+    if wave <= count / 2 or not _CYCLES * np.exp(log_chances[best]) < _CHANCE:
+        return None
+    alias = rivals[rivals > _SIDE_LOBE * wave].min(initial=np.inf)
+    return np.append(wave, peaks[(peaks < (wave + alias) / 2) & (peaks != wave)])[:TONES] / span
+
+
+def _peaks(x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies and powers of a periodogram's peaks, the highest first."""
+    nodes = _CYCLES * _NODES_A_CYCLE
+    on_grid = np.bincount(np.rint(nodes * x).astype(int), values)
+    power = abs(np.fft.rfft(on_grid, _STEPS * nodes)[: _STEPS * _CYCLES]) ** 2
     peaks = 1 + np.flatnonzero((power[1:-1] > power[2:]) & (power[1:-1] > power[:-2]))
-    peaks = peaks[np.argsort(-power[peaks])[:TONES]]
-    unexplained = max(1 - 2 * power.max() / (count * (left @ left)), 0)
-    is_real = cycles * unexplained ** ((count - 3) / 2) < _CHANCE
-    return peaks / (_STEPS * span) if is_real and peaks[:1].sum() > _STEPS * count / 2 else None
+    peaks = peaks[np.argsort(-power[peaks])]
+    return peaks / _STEPS, power[peaks]
 
 
-def _most_cycles(gaps: np.ndarray) -> float:
-    """If x counts whole ticks, such as days, a wave with under two in a cycle is only an alias."""
-    least, span = gaps.min(), gaps.sum()
-    ticks = least / np.arange(1, 2 * _CYCLES * least / span)
-    counts = gaps / ticks[:, None]
-    is_whole = (abs(counts - counts.round()) < _WHOLE).all(axis=1)
-    return span / ticks[is_whole][0] / 2 if is_whole.any() else _CYCLES
+def _unexplained(
+    cycles: np.ndarray, x: np.ndarray, left: np.ndarray, like_left: Callable[..., np.ndarray]
+) -> np.ndarray:
+    """The share of `left` that the best wave near each frequency leaves, after Gauss-Newton steps.
+
+    A periodogram's heights are too rough to tell a wave from its alias.
+    """
+    turns = 2 * np.pi * (x - 0.5)
+    for _ in range(4):
+        waves = np.sin(cycles[:, None] * turns), np.cos(cycles[:, None] * turns)
+        terms = np.stack([*waves, turns * waves[0], turns * waves[1]], axis=1)
+        terms = like_left(terms.reshape(-1, len(x))).reshape(terms.shape)
+        a, b, c, d = (left @ np.linalg.pinv(terms)).T
+        cycles = cycles + np.clip(np.nan_to_num((a * d - b * c) / (a * a + b * b)), -0.25, 0.25)
+    fits = np.einsum("kt,ktn->kn", left @ np.linalg.pinv(terms[:, :2]), terms[:, :2])
+    return np.sum((left - fits) ** 2, axis=1) / (left @ left)
