@@ -85,6 +85,14 @@ def test_a_steep_trend_hides_no_fast_wave():
     assert jaxms.curve_fit(drifting, t, y + t)[0][1] == pytest.approx(4.2308, abs=1e-3)
 
 
+def test_a_few_precise_points_hide_no_fast_wave():
+    sigma = np.where(np.arange(40) % 5, 14, 2.8)
+    for seed in range(5):
+        t = nights(1500, seed)[0]
+        y = orbit(t, 55, 1.3, 1, 0) + sigma * np.random.default_rng(seed).normal(size=40)
+        assert jaxms.curve_fit(orbit, t, y, sigma=sigma)[0][1] == pytest.approx(1.3, abs=1e-3)
+
+
 def test_a_wave_under_a_step_gets_a_second_search_within_the_limit_on_calls():
     def stepping(t, height, period, phase, level, jump):
         return orbit(t, height, period, phase, level) + jump * (t > 700)

@@ -79,8 +79,7 @@ def _may_have_bounds_in_pairs(result: Result) -> bool:
     limits = np.array([result.bounds.lower, result.bounds.upper])
     if len(result.x) != 2 or result.at_bound is None or not np.all(limits[:, 0] < limits[:, 1]):
         return False
-    is_cornered = np.all(result.at_bound) and np.all(limits[0] < limits[1])
-    return bool(is_cornered or not limits[:, 0].any())
+    return bool(np.all(result.at_bound) or not limits[:, 0].any())
 
 
 @np.errstate(all="ignore")

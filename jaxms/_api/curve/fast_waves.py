@@ -38,20 +38,20 @@ def fast_tones(data: CurveData, misfits: np.ndarray) -> np.ndarray | None:
     gaps = np.diff(np.unique(x))
     if not 0 < span < np.inf or np.quantile(gaps, 0.25) > _UNEVEN * gaps.mean():
         return None
-    x, weights = x / span, data.whitened(np.ones(count)).real
-    unit = abs(weights).max()
-    trend = np.linalg.qr(data.whitened(np.vander(x, _TREND).T).real.T / unit)[0]
+    x, unit = x / span, abs(data.whitened(np.ones(count))).max()
+    trend = np.linalg.qr(data.whitened(np.vander(x, _TREND).T / unit).real.T)[0]
 
     def detrended(rows: np.ndarray) -> np.ndarray:
         return rows - rows @ trend @ trend.T
 
     left = detrended(misfits.real / abs(misfits).max())
-    peaks, power = _peaks(x, left * weights / unit)
+    # Weighted once, not twice, or a few precise points would make any frequency a peak.
+    peaks, power = _peaks(x, left)
     rivals = peaks[power > _RIVAL * power[:1].sum()]
     if not np.any(rivals > count / 2):
         return None
     fitted = np.union1d(rivals[:_FITTED], np.sort(rivals)[:_FITTED])
-    shares = _unexplained(fitted, x, left, lambda rows: detrended(data.whitened(rows).real / unit))
+    shares = _unexplained(fitted, x, left, lambda rows: detrended(data.whitened(rows / unit).real))
     log_chances = (count - _TREND - 2) / 2 * np.log(np.maximum(shares, _EXACT))
     best = np.argmin(log_chances + _FOR_THE_SLOWER * np.log(fitted))
     wave = fitted[best]
