@@ -93,6 +93,17 @@ def test_a_few_precise_points_hide_no_fast_wave():
         assert jaxms.curve_fit(orbit, t, y, sigma=sigma)[0][1] == pytest.approx(1.3, abs=1e-3)
 
 
+def test_two_fast_waves_are_both_found():
+    def two(t, a, w, phase, b, v, other_phase, level):
+        return a * np.sin(w * t + phase) + b * np.sin(v * t + other_phase) + level
+
+    random = np.random.default_rng(2008)
+    t = np.sort(random.uniform(0, 1500, 90))
+    w, b, v = random.uniform([0.5, 0.4, 2.2], [2, 1, 4])
+    y = two(t, 1, w, 1, b, v, 2, 3) + 0.15 * random.normal(size=90)
+    assert sorted(jaxms.curve_fit(two, t, y)[0][[1, 4]]) == pytest.approx([w, v], abs=1e-3)
+
+
 def test_a_wave_under_a_step_gets_a_second_search_within_the_limit_on_calls():
     def stepping(t, height, period, phase, level, jump):
         return orbit(t, height, period, phase, level) + jump * (t > 700)

@@ -232,6 +232,8 @@ def _by_way_of_a_periodogram(fitting: Fitting, residuals: Any, result: Result) -
         return result
     if (tones := fast_tones(data, np.ravel(result.residuals))) is None:
         return result
+    if fitting.tones is not None:  # the search begins anew, so it must find both waves
+        tones = np.array([tones[0], fitting.tones[0]])
     with _falling_back_on(result):
         other = _search(replace(_after(fitting, result.nfev), tones=tones), residuals)
     spent = result.nfev + other.nfev
