@@ -20,7 +20,7 @@ OURS = {
     "Multistart": jaxms.Multistart(jaxms.samplers.RBF(training="two_phase")),
 }
 PADDED = [common.Suite(names) for names in SUITES.values()]
-MAX_CALLS, MAX_SECONDS = 10_000, 1.5
+MAX_CALLS, MAX_SECONDS = 10_000, 5
 
 
 def run_ours(name, problem, seed):

@@ -64,7 +64,7 @@ def intervals(flags):
     ours, theirs = 1e3 * np.median(seconds, axis=0)
     row = [tables.rate(covered), float(np.max(gaps)), ours, theirs, theirs / ours]
     header = ["coverage at 0.95", "largest gap to lmfit, in widths", "ms", "lmfit's ms", "ratio"]
-    tables.keep("intervals", header, [row])
+    tables.keep("intervals", ["model", *header], [["two decays", *row]])
 
 
 PARTS = {part.__name__: part for part in (scipys_tests, intervals)}
