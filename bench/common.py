@@ -60,7 +60,9 @@ def best_seconds(call, budget=1.0):
 def in_new_process(module, call):
     """What `module.call` prints as numbers, and that process's peak memory in GB."""
     code = f"import resource, {module} as m; m.{call}; print(resource.getrusage(0).ru_maxrss)"
-    output = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True).stdout
+    # On Linux a process's peak starts at its parent's size, so a small shell stands between.
+    command = ["sh", "-c", '"$@"; exit $?', "sh", sys.executable, "-c", code]
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     *numbers, peak = map(float, output.split())
     return *numbers, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
