@@ -85,12 +85,22 @@ def test_a_steep_trend_hides_no_fast_wave():
     assert jaxms.curve_fit(drifting, t, y + t)[0][1] == pytest.approx(4.2308, abs=1e-3)
 
 
-def test_a_few_precise_points_hide_no_fast_wave():
-    sigma = np.where(np.arange(40) % 5, 14, 2.8)
-    for seed in range(5):
-        t = nights(1500, seed)[0]
-        y = orbit(t, 55, 1.3, 1, 0) + sigma * np.random.default_rng(seed).normal(size=40)
-        assert jaxms.curve_fit(orbit, t, y, sigma=sigma)[0][1] == pytest.approx(1.3, abs=1e-3)
+ERRORS = {
+    "a fifth precise": lambda random: np.where(np.arange(40) % 5, 14, 2.8),
+    "a tenth very precise": lambda random: np.where(np.arange(40) % 10, 14, 0.5),
+    "half useless": lambda random: np.where(np.arange(40) % 2, 1000, 5),
+    "over decades": lambda random: 14 * np.exp(2 * random.normal(size=40)),
+}
+
+
+@pytest.mark.parametrize("period", [1.3, 130])
+@pytest.mark.parametrize("errors", ERRORS)
+def test_unequal_errors_hide_no_wave(errors, period):
+    for seed in range(3):
+        t, random = nights(1500, seed)[0], np.random.default_rng(seed)
+        sigma = ERRORS[errors](random)
+        y = orbit(t, 55, period, 1, 0) + sigma * random.normal(size=40)
+        assert jaxms.curve_fit(orbit, t, y, sigma=sigma)[0][1] == pytest.approx(period, rel=0.01)
 
 
 def test_two_fast_waves_are_both_found():

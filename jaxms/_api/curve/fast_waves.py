@@ -16,6 +16,7 @@ _CYCLES, _NODES_A_CYCLE, _STEPS = 8192, 8, 4
 # x is uneven if its lower quartile of gaps is under this share of the mean gap.
 _UNEVEN = 0.6
 _TREND = 3  # terms of the polynomial that is taken out first
+_RIDGE = 1e-4  # a share of the weight, so that a wave which the trend absorbs has no power
 _CHANCE = 0.01  # that noise passes for a wave
 # Peaks with this share of the highest one's power are rivals. So many of the slowest, and of the
 # highest, are fitted.
@@ -38,34 +39,58 @@ def fast_tones(data: CurveData, misfits: np.ndarray) -> np.ndarray | None:
     gaps = np.diff(np.unique(x))
     if not 0 < span < np.inf or np.quantile(gaps, 0.25) > _UNEVEN * gaps.mean():
         return None
-    x, unit = x / span, abs(data.whitened(np.ones(count))).max()
+    x, weights = x / span, data.whitened(np.ones(count)).real
+    unit = abs(weights).max()
+    weights = weights / unit
+    # Nyquist's frequency for as many points as hold the weight. A sweep finds slower waves.
+    slow = np.sum(weights**2) ** 2 / np.sum(weights**4) / 2
     trend = np.linalg.qr(data.whitened(np.vander(x, _TREND).T / unit).real.T)[0]
 
     def detrended(rows: np.ndarray) -> np.ndarray:
         return rows - rows @ trend @ trend.T
 
     left = detrended(misfits.real / abs(misfits).max())
-    # Weighted once, not twice, or a few precise points would make any frequency a peak.
-    peaks, power = _peaks(x, left)
+    peaks, power = _peaks(_periodogram(x, left, weights, trend))
     rivals = peaks[power > _RIVAL * power[:1].sum()]
-    if not np.any(rivals > count / 2):
+    if not np.any(rivals > slow):
         return None
     fitted = np.union1d(rivals[:_FITTED], np.sort(rivals)[:_FITTED])
     shares = _unexplained(fitted, x, left, lambda rows: detrended(data.whitened(rows / unit).real))
     log_chances = (count - _TREND - 2) / 2 * np.log(np.maximum(shares, _EXACT))
     best = np.argmin(log_chances + _FOR_THE_SLOWER * np.log(fitted))
     wave = fitted[best]
-    if wave <= count / 2 or not _CYCLES * np.exp(log_chances[best]) < _CHANCE:
+    if wave <= slow or not _CYCLES * np.exp(log_chances[best]) < _CHANCE:
         return None
     alias = rivals[rivals > _SIDE_LOBE * wave].min(initial=np.inf)
     return np.append(wave, peaks[(peaks < (wave + alias) / 2) & (peaks != wave)])[:TONES] / span
 
 
-def _peaks(x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _periodogram(
+    x: np.ndarray, left: np.ndarray, weights: np.ndarray, trend: np.ndarray
+) -> np.ndarray:
+    """How much of `left` a weighted wave explains beside the trend, at each step of frequency."""
+    nodes, steps = _CYCLES * _NODES_A_CYCLE, _CYCLES * _STEPS
+    nearest = np.rint(nodes * x).astype(int)
+
+    def on_grid(values: np.ndarray) -> np.ndarray:
+        return np.bincount(nearest, weights * values)
+
+    found = np.fft.rfft(on_grid(left), _STEPS * nodes)[:steps]
+    if np.all(weights == weights[0]):  # then all waves have about one length
+        return abs(found) ** 2
+    from scipy.fft import rfft  # slow to import, but does four rows of float32 in the time of one
+
+    rows = rfft(np.array([*map(on_grid, [weights, *trend.T])], np.float32), _STEPS * nodes)
+    # Where a few points hold most of the weight, a wave's squared length depends on its frequency
+    # and phase. These are twice its mean over the phases, and twice its swing about that.
+    in_trend = rows[1:, :steps]
+    mean = (1 + _RIDGE) * (weights @ weights) - np.sum(abs(in_trend) ** 2, axis=0)
+    swing = rows[0, : 2 * steps : 2] - np.sum(in_trend**2, axis=0)
+    return (mean * abs(found) ** 2 - (swing.conj() * found**2).real) / (mean**2 - abs(swing) ** 2)
+
+
+def _peaks(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The frequencies and powers of a periodogram's peaks, the highest first."""
-    nodes = _CYCLES * _NODES_A_CYCLE
-    on_grid = np.bincount(np.rint(nodes * x).astype(int), values)
-    power = abs(np.fft.rfft(on_grid, _STEPS * nodes)[: _STEPS * _CYCLES]) ** 2
     peaks = 1 + np.flatnonzero((power[1:-1] > power[2:]) & (power[1:-1] > power[:-2]))
     peaks = peaks[np.argsort(-power[peaks])]
     return peaks / _STEPS, power[peaks]
