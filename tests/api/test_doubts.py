@@ -103,6 +103,15 @@ def test_unequal_errors_hide_no_wave(errors, period):
         assert jaxms.curve_fit(orbit, t, y, sigma=sigma)[0][1] == pytest.approx(period, rel=0.01)
 
 
+def test_errors_that_groups_of_points_share_hide_no_fast_wave():
+    group = np.arange(40) // 10
+    covariance = 100 * np.eye(40) + 900 * (group[:, None] == group)
+    for seed in range(6):
+        t, random = nights(1500, seed)[0], np.random.default_rng(seed)
+        y = orbit(t, 55, 1.3, 1, 0) + np.linalg.cholesky(covariance) @ random.normal(size=40)
+        assert jaxms.curve_fit(orbit, t, y, sigma=covariance)[0][1] == pytest.approx(1.3, abs=1e-3)
+
+
 def test_two_fast_waves_are_both_found():
     def two(t, a, w, phase, b, v, other_phase, level):
         return a * np.sin(w * t + phase) + b * np.sin(v * t + other_phase) + level

@@ -109,6 +109,13 @@ class CurveData:
         root = xp.asarray(self.root, numbers.dtype)
         return jax.scipy.linalg.solve_triangular(root, numbers.T, lower=True).T
 
+    @property
+    def weights(self) -> Array:
+        """The inverse of each point's error; under a covariance, given the points before it."""
+        if self.sigma is None:
+            return np.ones(len(self.y))
+        return 1 / abs(self.sigma if self.sigma.ndim == 1 else self.root.diagonal())
+
     @functools.cached_property
     def root(self) -> Array:
         """The lower Cholesky factor of a covariance matrix."""

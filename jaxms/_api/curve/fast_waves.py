@@ -16,7 +16,7 @@ _CYCLES, _NODES_A_CYCLE, _STEPS = 8192, 8, 4
 # x is uneven if its lower quartile of gaps is under this share of the mean gap.
 _UNEVEN = 0.6
 _TREND = 3  # terms of the polynomial that is taken out first
-_RIDGE = 1e-4  # a share of the weight, so that a wave which the trend absorbs has no power
+_RIDGE = 1e-10  # a share of the weight, so that a wave which the trend absorbs has no power
 _CHANCE = 0.01  # that noise passes for a wave
 # Peaks with this share of the highest one's power are rivals. So many of the slowest, and of the
 # highest, are fitted.
@@ -39,10 +39,10 @@ def fast_tones(data: CurveData, misfits: np.ndarray) -> np.ndarray | None:
     gaps = np.diff(np.unique(x))
     if not 0 < span < np.inf or np.quantile(gaps, 0.25) > _UNEVEN * gaps.mean():
         return None
-    x, weights = x / span, data.whitened(np.ones(count)).real
-    unit = abs(weights).max()
+    x, weights = x / span, data.weights
+    unit = weights.max()
     weights = weights / unit
-    # Nyquist's frequency for as many points as hold the weight. A sweep finds slower waves.
+    # Half a cycle for each point that counts in effect. The search's sweep finds slower waves.
     slow = np.sum(weights**2) ** 2 / np.sum(weights**4) / 2
     trend = np.linalg.qr(data.whitened(np.vander(x, _TREND).T / unit).real.T)[0]
 
@@ -68,24 +68,22 @@ def fast_tones(data: CurveData, misfits: np.ndarray) -> np.ndarray | None:
 def _periodogram(
     x: np.ndarray, left: np.ndarray, weights: np.ndarray, trend: np.ndarray
 ) -> np.ndarray:
-    """How much of `left` a weighted wave explains beside the trend, at each step of frequency."""
+    """At each step of frequency, in proportion to what a wave would explain beside the trend."""
     nodes, steps = _CYCLES * _NODES_A_CYCLE, _CYCLES * _STEPS
     nearest = np.rint(nodes * x).astype(int)
 
-    def on_grid(values: np.ndarray) -> np.ndarray:
-        return np.bincount(nearest, weights * values)
+    def overlaps(values: np.ndarray) -> np.ndarray:
+        return np.fft.rfft(np.bincount(nearest, weights * values), _STEPS * nodes)
 
-    found = np.fft.rfft(on_grid(left), _STEPS * nodes)[:steps]
+    found = overlaps(left)[:steps]
     if np.all(weights == weights[0]):  # then all waves have about one length
         return abs(found) ** 2
-    from scipy.fft import rfft  # slow to import, but does four rows of float32 in the time of one
-
-    rows = rfft(np.array([*map(on_grid, [weights, *trend.T])], np.float32), _STEPS * nodes)
     # Where a few points hold most of the weight, a wave's squared length depends on its frequency
     # and phase. These are twice its mean over the phases, and twice its swing about that.
-    in_trend = rows[1:, :steps]
-    mean = (1 + _RIDGE) * (weights @ weights) - np.sum(abs(in_trend) ** 2, axis=0)
-    swing = rows[0, : 2 * steps : 2] - np.sum(in_trend**2, axis=0)
+    mean, swing = (1 + _RIDGE) * (weights @ weights), overlaps(weights)[: 2 * steps : 2]
+    for term in trend.T:
+        in_trend = overlaps(term)[:steps]
+        mean, swing = mean - abs(in_trend) ** 2, swing - in_trend**2
     return (mean * abs(found) ** 2 - (swing.conj() * found**2).real) / (mean**2 - abs(swing) ** 2)
 
 

@@ -25,7 +25,7 @@ _STRAIGHT, _ROUNDINGS = (1e-3, 1e-7), (30, 1e4)
 _LEAST_WINDING = 5
 # Vectors lie in a plane if the others make up for all but one part in so many of one.
 _FLAT = 4
-_OUTSIZE = 3  # an entry of a sketch counts as so many times the median one at most
+_OUTSIZE = 3  # no entry of a sketch counts for more than this many times the median
 # A sweep's step is this share of that value; or this, once the other parameters have adjusted.
 _STEP, _ADJUSTED_STEP = 0.7, 0.35
 
@@ -115,11 +115,11 @@ def learned(
         by_precision(x.dtype, *_ROUNDINGS) * np.finfo(x.dtype).eps * (_length(centre) + largest)
     )
     roles = _with_lines(roles, steps, changes, rounding, box, is_wary)
-    return _with_waves(roles, x, steps, changes * _evening(sketches), rounding, scales, box)
+    return _with_waves(roles, x, steps, changes * _levelling(sketches), rounding, scales, box)
 
 
-def _evening(sketches: Array) -> Array:
-    """Factors that shrink the entries of a sketch in which a few precise points drown the rest.
+def _levelling(sketches: Array) -> Array:
+    """Factors that shrink the entries of a sketch which drown the rest, as precise points' do.
 
     Otherwise all changes would lie in one plane, and a frequency would pass for a delay.
     """
