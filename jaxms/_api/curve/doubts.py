@@ -18,6 +18,7 @@ from jaxms._results.types import Result
 
 # Sums of squares that differ by this share of what is significant are the same fit.
 _SAME_CURVE = 1e-3
+_NINTH_DIGIT = 1e-9
 # Curves are compared this far from one datum to the next, which no alias can hide at, and to this
 # share of their height.
 _BETWEEN, _SAME_HEIGHT = 0.382, 1e-3
@@ -111,10 +112,24 @@ def _rival(result: Result, pcov: np.ndarray, fitting: Fitting) -> int | None:
         if value > result.fun + rise or not is_apart.any():
             continue
         is_level = abs(value - result.fun) <= _SAME_CURVE * rise
+        is_level = is_level or _shift(fitting, x) > rise > _shift(fitting, result.x)
         is_boxed = np.isfinite(result.bounds.upper - result.bounds.lower)[is_apart].all()
         if not is_level or (is_boxed and not _agree_between_data(fitting, x, result.x)):
             return i
     return None
+
+
+@np.errstate(all="ignore")
+def _shift(fitting: Fitting, x: np.ndarray) -> float:
+    """The squared change of the residuals when the parameters change in their ninth digit.
+
+    It is large at an alias so fast that no search can settle there, and reach the best fit's value.
+    """
+    nudged = np.clip(x * (1 - _NINTH_DIGIT), fitting.box.lower, fitting.box.upper)
+    with contextlib.suppress(Exception, Halt):
+        here, beside = (fitting.plain.fun(p) for p in (x, nudged))
+        return float(np.sum(abs(here - beside) ** 2))
+    return np.nan
 
 
 @np.errstate(all="ignore")
