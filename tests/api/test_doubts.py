@@ -89,6 +89,7 @@ ERRORS = {
     "a fifth precise": lambda random: np.where(np.arange(40) % 5, 14, 2.8),
     "a tenth very precise": lambda random: np.where(np.arange(40) % 10, 14, 0.5),
     "half useless": lambda random: np.where(np.arange(40) % 2, 1000, 5),
+    "of both signs": lambda random: random.choice([-5, 5], 40),
     "over decades": lambda random: 14 * np.exp(2 * random.normal(size=40)),
 }
 
@@ -135,6 +136,17 @@ def test_a_wave_under_a_step_gets_a_second_search_within_the_limit_on_calls():
         warnings.filterwarnings("ignore", "Other parameters")
         fit = jaxms.curve_fit(stepping, t, y, max_evals=whole.result.nfev - 1000)
     assert fit.result.nfev <= whole.result.nfev - 1000
+
+
+def test_a_narrow_rival_far_from_the_origin_is_no_alias():
+    def peak(t, height, centre, width):
+        return height * np.exp(-(((t - centre) / width) ** 2))
+
+    t = 1.7e9 + np.arange(400.0)
+    y = peak(t, 2, t[100], 40) + peak(t, 7.28, t[300], 3)
+    box = [0, t[0], 1], [np.inf, np.inf, 100]
+    with pytest.warns(OptimizeWarning, match="Other parameters"):
+        jaxms.curve_fit(peak, t, y, bounds=box)
 
 
 @pytest.mark.filterwarnings("ignore:Other parameters")

@@ -114,7 +114,7 @@ class CurveData:
         """The inverse of each point's error; under a covariance, given the points before it."""
         if self.sigma is None:
             return np.ones(len(self.y))
-        return 1 / abs(self.sigma if self.sigma.ndim == 1 else self.root.diagonal())
+        return 1 / (self.sigma if self.sigma.ndim == 1 else self.root.diagonal())
 
     @functools.cached_property
     def root(self) -> Array:

@@ -18,7 +18,8 @@ from jaxms._results.types import Result
 
 # Sums of squares that differ by this share of what is significant are the same fit.
 _SAME_CURVE = 1e-3
-_NINTH_DIGIT = 1e-9
+# A share of each parameter that is finer than a search's differences; and of a significant change.
+_NUDGE, _FAR_LESS = 1e-9, 1e-6
 # Curves are compared this far from one datum to the next, which no alias can hide at, and to this
 # share of their height.
 _BETWEEN, _SAME_HEIGHT = 0.382, 1e-3
@@ -112,24 +113,31 @@ def _rival(result: Result, pcov: np.ndarray, fitting: Fitting) -> int | None:
         if value > result.fun + rise or not is_apart.any():
             continue
         is_level = abs(value - result.fun) <= _SAME_CURVE * rise
-        is_level = is_level or _shift(fitting, x) > rise > _shift(fitting, result.x)
         is_boxed = np.isfinite(result.bounds.upper - result.bounds.lower)[is_apart].all()
-        if not is_level or (is_boxed and not _agree_between_data(fitting, x, result.x)):
+        if is_boxed and not (is_level and _agree_between_data(fitting, x, result.x)):
+            return i
+        if not (is_level or _is_unsettled_alias(fitting, x, result.x, rise)):
             return i
     return None
 
 
 @np.errstate(all="ignore")
-def _shift(fitting: Fitting, x: np.ndarray) -> float:
-    """The squared change of the residuals when the parameters change in their ninth digit.
+def _is_unsettled_alias(fitting: Fitting, x: np.ndarray, best: np.ndarray, rise: float) -> bool:
+    """Whether `x` draws the best curve with a wave so fast that no search could reach its value.
 
-    It is large at an alias so fast that no search can settle there, and reach the best fit's value.
+    Then a nudge moves its curve, and moves that of `best` far less.
     """
-    nudged = np.clip(x * (1 - _NINTH_DIGIT), fitting.box.lower, fitting.box.upper)
+    residuals, box = fitting.plain.fun, fitting.box
+
+    def distance(a: np.ndarray, b: np.ndarray) -> float:
+        return np.sum(abs(residuals(a) - residuals(b)) ** 2) / rise
+
+    def shift(p: np.ndarray) -> float:
+        return distance(p, np.clip(p * (1 - _NUDGE), box.lower, box.upper))
+
     with contextlib.suppress(Exception, Halt):
-        here, beside = (fitting.plain.fun(p) for p in (x, nudged))
-        return float(np.sum(abs(here - beside) ** 2))
-    return np.nan
+        return bool(shift(x) > 1 and shift(best) < _FAR_LESS and distance(x, best) < 1)
+    return False
 
 
 @np.errstate(all="ignore")

@@ -16,7 +16,7 @@ _CYCLES, _NODES_A_CYCLE, _STEPS = 8192, 8, 4
 # x is uneven if its lower quartile of gaps is under this share of the mean gap.
 _UNEVEN = 0.6
 _TREND = 3  # terms of the polynomial that is taken out first
-_RIDGE = 1e-10  # a share of the weight, so that a wave which the trend absorbs has no power
+_RIDGE = 1e-10  # a share of the weight, which keeps 0 / 0 from a wave that the trend absorbs
 _CHANCE = 0.01  # that noise passes for a wave
 # Peaks with this share of the highest one's power are rivals. So many of the slowest, and of the
 # highest, are fitted.
@@ -40,7 +40,7 @@ def fast_tones(data: CurveData, misfits: np.ndarray) -> np.ndarray | None:
     if not 0 < span < np.inf or np.quantile(gaps, 0.25) > _UNEVEN * gaps.mean():
         return None
     x, weights = x / span, data.weights
-    unit = weights.max()
+    unit = abs(weights).max()
     weights = weights / unit
     # Half a cycle for each point that counts in effect. The search's sweep finds slower waves.
     slow = np.sum(weights**2) ** 2 / np.sum(weights**4) / 2
