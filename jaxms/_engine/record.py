@@ -13,7 +13,7 @@ from jaxms._base.checks import freeze_counts
 from jaxms._base.packed import Packed, number, vector
 from jaxms._engine.admission import admit, badness
 from jaxms._engine.minima import Minima, Places
-from jaxms.local._protocol import value_tolerance
+from jaxms.local._protocol import level_tolerance
 from jaxms.local._searches import Solutions
 
 
@@ -94,7 +94,9 @@ def add_round(record: Record, wanted: Array) -> Record:
 def with_answer(record: Record, answer: Solutions) -> Record:
     """With this copy of the best point in its stead, if it is as low. It heads the minima."""
     xp, best, places = namespace(answer.data), record.best, record.minima.places
-    tolerance = value_tolerance(best.score, 4 * answer.ftol)
+    # A probe has no tolerance of its own, so the lowest minimum lends one.
+    ftol = xp.fmax(best.ftol, places.ftol[places.value.argmin()])
+    tolerance = level_tolerance(best.score, xp.fmax(ftol, answer.ftol), 3 * answer.ftol)
     best = select(answer.score - best.score <= tolerance, answer, best)
     is_copy = places.value - best.score <= tolerance
     # Copies differ by rounding, which must not decide their order.

@@ -23,7 +23,9 @@ _BASE_STEPS, _STEPS_A_VARIABLE = 1000, 50
 # Pairs are for float32 and float64. Near a minimum f changes with the square of a step, so places
 # are known to about half the digits of values.
 _XTOL = 3e-7, 1e-9
-_SAME_VALUE, _MOST_APART = (1e-5, 1e-8), (1e-3, 1e-4)
+_SAME_VALUE = 1e-5, 1e-8
+# Rounding in one fit alone excuses at most this share of its lag behind another, or of its lead.
+_MOST_LAG, _MOST_LEAD = (1e-3, 1e-4), 0.25
 # A variable near zero is resolved as one of this size is, as a share of its unit.
 _SMALLEST_SIZE = 0.01
 # A step that stops short of a bound by less than this share of itself lands on it.
@@ -194,9 +196,12 @@ def value_tolerance(value: Array, ftol: Array) -> Array:
     return ftol + by_precision(value.dtype, *_SAME_VALUE) * abs(value)
 
 
-def level_tolerance(value: Array, one: Array, other: Array) -> Array:
-    """`value_tolerance` for two ends of a fit with these `ftol`. One that is lost in the rounding
-    of its own huge terms must not pass for the equal of a much better one."""
-    xp = namespace(value, one, other)
-    most = by_precision(value.dtype, *_MOST_APART) * abs(value) + 4 * xp.minimum(one, other)
-    return value_tolerance(value, xp.minimum(one + other, most))
+def level_tolerance(value: Array, lower: Array, higher: Array) -> Array:
+    """`value_tolerance` for two ends of a fit, given the `ftol` of the lower and of the higher.
+
+    A fast alias can lead its wave by its own rounding. But a fit that is lost in the rounding of
+    its huge terms must not pass for the equal of a very different one.
+    """
+    xp = namespace(value, lower, higher)
+    lag = xp.minimum(lower + higher, by_precision(value.dtype, *_MOST_LAG) * abs(value) + 4 * lower)
+    return value_tolerance(value, xp.minimum(lag, _MOST_LEAD * abs(value) + 4 * higher))

@@ -2,18 +2,24 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import OptimizeWarning
 
 import jaxms
+from jaxms._base.compat import enable_x64
 
 TIMES = np.linspace(0, 10, 40)
 
 
 def orbit(t, height, period, phase, level):
     return height * np.sin(2 * np.pi * t / period + phase) + level
+
+
+def in_jax(t, height, period, phase, level):
+    return height * jnp.sin(2 * jnp.pi * t / period + phase) + level
 
 
 def drifting(t, height, period, phase, level, slope):
@@ -24,6 +30,10 @@ def nights(span, seed):
     random = np.random.default_rng(seed)
     t = np.sort(random.uniform(0, span, 40))
     return t, orbit(t, 55, 4.2308, 1, -33200) + 5 * random.normal(size=40)
+
+
+def peak(t, height, centre, width):
+    return height * np.exp(-(((t - centre) / width) ** 2))
 
 
 def decay(t, height, lifetime):
@@ -37,9 +47,6 @@ def test_a_period_far_below_the_gaps_of_uneven_x_is_found(span):
 
 
 def test_data_with_a_fast_wave_need_no_program_of_their_own(compilations):
-    def in_jax(t, height, period, phase, level):
-        return height * jnp.sin(2 * jnp.pi * t / period + phase) + level
-
     t, y = nights(1500, 0)
     slow = y - orbit(t, 55, 4.2308, 1, 0) + orbit(t, 55, 400, 1, 0)
     assert jaxms.curve_fit(in_jax, t, slow, compiled=True)[0][1] == pytest.approx(400, rel=0.02)
@@ -78,6 +85,42 @@ def test_days_in_rounded_years_give_no_alias(period):
         warnings.filterwarnings("ignore", "Other parameters")
         found = [jaxms.curve_fit(orbit, t, row)[0][1] for row in y]
     assert np.isclose(found, periods, rtol=0.01).sum() >= 9
+
+
+def on_whole_ticks(noise, count):
+    random, t = np.random.default_rng(0), np.arange(100.0)
+    periods = random.uniform(5, 50, count)
+    return t, periods, orbit(t, 55, periods[:, None], 1, 10) + random.normal(0, noise, (count, 100))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [1e-4, 1e-7])
+def test_no_alias_wins_by_rounding_on_precise_data(noise):
+    t, periods, y = on_whole_ticks(noise, 8)
+    assert [jaxms.curve_fit(orbit, t, row)[0][1] for row in y] == pytest.approx(periods, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_alias_wins_by_rounding_under_a_trace_in_float32():
+    t, periods, y = on_whole_ticks(0.3, 16)
+    with enable_x64(False):
+        fit = jax.jit(lambda row: jaxms.curve_fit(in_jax, t, row)[0][1])
+        assert [float(fit(row)) for row in y] == pytest.approx(periods, rel=0.01)
+
+
+def test_one_peak_fitted_to_two_equal_ones_warns_of_the_tie():
+    t = np.arange(400.0)
+    with pytest.warns(OptimizeWarning, match="Other parameters"):
+        jaxms.curve_fit(peak, t, peak(t, 2, 100, 5) + peak(t, 2, 300, 5))
+
+
+def test_one_spot_fitted_to_two_equal_ones_in_a_box_warns_of_the_tie():
+    def spot(place, height, x, y):
+        return peak(place[0], height, x, 3) * peak(place[1], 1, y, 3)
+
+    place = np.indices((40, 20)).reshape(2, -1)
+    with pytest.warns(OptimizeWarning, match="Other parameters"):
+        jaxms.curve_fit(spot, place, spot(place, 2, 10, 9) + spot(place, 2, 29, 9), bounds=(0, 40))
 
 
 def test_a_steep_trend_hides_no_fast_wave():
@@ -139,9 +182,6 @@ def test_a_wave_under_a_step_gets_a_second_search_within_the_limit_on_calls():
 
 
 def test_a_narrow_rival_far_from_the_origin_is_no_alias():
-    def peak(t, height, centre, width):
-        return height * np.exp(-(((t - centre) / width) ** 2))
-
     t = 1.7e9 + np.arange(400.0)
     y = peak(t, 2, t[100], 40) + peak(t, 7.28, t[300], 3)
     box = [0, t[0], 1], [np.inf, np.inf, 100]

@@ -1,6 +1,7 @@
 """The warnings of a direct `curve_fit`: each reason to doubt its answer."""
 
 import contextlib
+import functools
 
 import numpy as np
 from scipy import special
@@ -18,8 +19,9 @@ from jaxms._results.types import Result
 
 # Sums of squares that differ by this share of what is significant are the same fit.
 _SAME_CURVE = 1e-3
-# A share of each parameter that is finer than a search's differences; and of a significant change.
-_NUDGE, _FAR_LESS = 1e-9, 1e-6
+# Shares of each parameter: a few of its roundings, and one finer than a search's differences.
+_ROUNDING, _NUDGE = 4e-15, 1e-9
+_FAR_LESS = 1e-6  # than a significant change
 # Curves are compared this far from one datum to the next, which no alias can hide at, and to this
 # share of their height.
 _BETWEEN, _SAME_HEIGHT = 0.382, 1e-3
@@ -108,36 +110,46 @@ def _rival(result: Result, pcov: np.ndarray, fitting: Fitting) -> int | None:
     if not result.absolute_sigma and result.fun <= fitting.data.exact:
         return None
     rise, errors = threshold_rise(result, 0.95), np.sqrt(np.diag(pcov))
+    curves = _Curves(fitting, result.x, rise)
     for i, (x, value) in enumerate(zip(result.xl, result.funl, strict=True)):
         is_apart = np.abs(x - result.x) > 3 * errors + SAME_FIT * np.abs(x)
         if value > result.fun + rise or not is_apart.any():
             continue
-        is_level = abs(value - result.fun) <= _SAME_CURVE * rise
-        is_boxed = np.isfinite(result.bounds.upper - result.bounds.lower)[is_apart].all()
-        if is_boxed and not (is_level and _agree_between_data(fitting, x, result.x)):
-            return i
-        if not (is_level or _is_unsettled_alias(fitting, x, result.x, rise)):
+        lag = abs(value - result.fun) / rise
+        if np.isfinite(result.bounds.upper - result.bounds.lower)[is_apart].all():
+            may_be_copy = lag <= _SAME_CURVE and _agree_between_data(fitting, x, result.x)
+        else:
+            may_be_copy = lag <= _SAME_CURVE or curves.is_too_fast_to_settle(x, lag)
+        if not may_be_copy or curves.distance(x, result.x) >= 1:
             return i
     return None
 
 
-@np.errstate(all="ignore")
-def _is_unsettled_alias(fitting: Fitting, x: np.ndarray, best: np.ndarray, rise: float) -> bool:
-    """Whether `x` draws the best curve with a wave so fast that no search could reach its value.
+class _Curves:
+    """Compares the curves of parameters at the data, in units of a significant `rise`."""
 
-    Then a nudge moves its curve, and moves that of `best` far less.
-    """
-    residuals, box = fitting.plain.fun, fitting.box
+    def __init__(self, fitting: Fitting, best: np.ndarray, rise: float) -> None:
+        self._residuals, self._box = fitting.plain.fun, fitting.box
+        self._best, self._rise = best, rise
+        self._at_best = functools.cache(lambda: self._residuals(best))
 
-    def distance(a: np.ndarray, b: np.ndarray) -> float:
-        return np.sum(abs(residuals(a) - residuals(b)) ** 2) / rise
+    @np.errstate(all="ignore")
+    def distance(self, a: np.ndarray, b: np.ndarray) -> float:
+        """NaN if the model does not answer."""
+        with contextlib.suppress(Exception, Halt):
+            at_b = self._at_best() if b is self._best else self._residuals(b)
+            return np.sum(abs(self._residuals(a) - at_b) ** 2) / self._rise
+        return np.nan
 
-    def shift(p: np.ndarray) -> float:
-        return distance(p, np.clip(p * (1 - _NUDGE), box.lower, box.upper))
+    def is_too_fast_to_settle(self, x: np.ndarray, lag: float) -> bool:
+        """Whether its own rounding explains the lag; or else a nudge that a search cannot resolve
+        moves its curve, and that of the best fit far less."""
+        if lag**2 <= self._shift(x, _ROUNDING):
+            return True
+        return self._shift(x, _NUDGE) > 1 and self._shift(self._best, _NUDGE) < _FAR_LESS
 
-    with contextlib.suppress(Exception, Halt):
-        return bool(shift(x) > 1 and shift(best) < _FAR_LESS and distance(x, best) < 1)
-    return False
+    def _shift(self, x: np.ndarray, share: float) -> float:
+        return self.distance(np.clip(x * (1 - share), self._box.lower, self._box.upper), x)
 
 
 @np.errstate(all="ignore")

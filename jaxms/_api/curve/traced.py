@@ -24,7 +24,7 @@ def fit_under_a_trace(
     model: Model, data: CurveData, box: Bounds, options: Options, statistics: Statistics
 ) -> tuple[Result, Callable[..., Any]]:
     """The fit, and its residuals. Counts are searched with fixed errors, and then polished."""
-    x = jax.ShapeDtypeStruct(box.lower.shape, float)
+    x = jax.ShapeDtypeStruct(box.lower.shape, jnp.result_type(float))
     curve = jax.eval_shape(lambda p: model.in_jax(data.x, p), x)
     is_complex = data.is_complex or curve.dtype.kind == "c"
     data = replace(data.spread_to(curve.shape), is_complex=is_complex)

@@ -76,7 +76,7 @@ def after_searches(state: State, outcome: Outcome, box: Box) -> tuple[State, Arr
     ends = ends.replace(ftol=ends.ftol + state.scales.exact)
     lowest, leader = ends[ends.score.argmin()], state.leader
     lead = leader.score - lowest.score
-    gained = lead > level_tolerance(lowest.score, leader.ftol, lowest.ftol)
+    gained = lead > level_tolerance(lowest.score, lowest.ftol, leader.ftol)
     is_news = gained & (lead > _SMALL_GAIN * lowest.score)
     leader = select(gained, lowest, leader)
     is_level = ends.score - leader.score <= level_tolerance(leader.score, leader.ftol, ends.ftol)
