@@ -189,6 +189,23 @@ def test_a_narrow_rival_far_from_the_origin_is_no_alias():
         jaxms.curve_fit(peak, t, y, bounds=box)
 
 
+def test_a_wave_on_timestamps_says_to_move_the_origin():
+    t = 1_700_000_000 + np.arange(100) * 60
+    y = orbit(t - t[0], 2, 700, 1, 5) + 0.1 * np.random.default_rng(1).normal(size=100)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jaxms.curve_fit(orbit, t, y)
+    assert any("subtract an origin" in str(each.message) for each in caught)
+    with warnings.catch_warnings(action="error"):
+        assert jaxms.curve_fit(orbit, t - t.min(), y)[0][1] == pytest.approx(700, rel=0.01)
+
+
+def test_a_peak_on_timestamps_brings_no_warning():
+    t = 1_700_000_000 + np.arange(100) * 60
+    y = peak(t, 2, t[40], 500) + 0.1 * np.random.default_rng(0).normal(size=100)
+    with warnings.catch_warnings(action="error"):
+        assert jaxms.curve_fit(peak, t, y)[0][1] == pytest.approx(t[40], abs=50)
+
+
 @pytest.mark.filterwarnings("ignore:Other parameters")
 def test_points_with_no_weight_hide_no_warning():
     t, y = nights(1e6, 0)

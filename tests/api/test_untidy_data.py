@@ -67,6 +67,13 @@ def test_masks_in_x_of_several_columns(time_of, x, shape):
     )
 
 
+def test_xdata_may_hold_an_empty_array():
+    t = np.arange(9.0)
+    x = {"t": t, "pulses": np.array([])}
+    popt, _ = jaxms.curve_fit(lambda x, a, b: a * x["t"] + b + x["pulses"].sum(), x, 2 * t + 1)
+    assert popt == pytest.approx([2, 1])
+
+
 def test_only_the_columns_that_are_used_make_gaps():
     table = pd.DataFrame({"t": np.where(GAPS, np.nan, TIMES), "note": np.nan})
     assert_fits_the_rest(

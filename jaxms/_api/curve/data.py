@@ -61,7 +61,7 @@ class CurveData:
             array = abs(array) if array.dtype.kind == "c" else array
             matched = rows.by_row(array, self.shape)
             found += [array.ravel()] if matched is None else list(self.cut(matched[:_MOST_AXES]))
-        return found[:_MOST_AXES]
+        return [axis for axis in found if axis.size][:_MOST_AXES]
 
     def cut(self, numbers: Array) -> Array:
         return numbers if self.kept is None else numbers[..., self.kept]

@@ -30,6 +30,8 @@ _BETWEEN, _SAME_HEIGHT = 0.382, 1e-3
 _FALSE_SIGNAL, _UNEXPLAINED = 0.01, 0.25
 # Residuals belie known errors if their variance is so many times too large, and this unlikely.
 _TOO_LARGE, _UNLIKELY = 4, 1e-6
+# x is far from 0 at so many times its span, and parameters are tied by this correlation.
+_FAR_ORIGIN, _TIED = 1000, 1 - 1e-5
 _LIMITS = {
     Status.MAX_TIME: "max_time",
     Status.MAX_EVALS: "maxfev or max_evals",
@@ -54,6 +56,11 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
             "xdata has far gaps, and few searches agree on this fit. If the model is a wave, its "
             "cycles in a gap may be miscounted, and pcov is then far too small."
         )
+    if is_unsure and _may_be_lost_far_from_zero(result, pcov, fitting):
+        warn_of_fit(
+            "xdata lies very far from 0 for its span, and few searches agree on this fit. Unless "
+            "the model does so itself, subtract an origin such as xdata.min(), and fit again."
+        )
     if result.success and (flaw := _flaw(result, fitting)):
         warn_of_fit(
             f"This is the best of several minima, but {flaw}. The model may not suit the data, or "
@@ -75,6 +82,20 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
             f"{result.funl[rival]:.6g}, against {result.fun:.6g} for popt. Give bounds to choose, "
             "or see the attribute `result`."
         )
+
+
+@np.errstate(all="ignore")
+def _may_be_lost_far_from_zero(result: Result, pcov: np.ndarray, fitting: Fitting) -> bool:
+    """There a wave's phase and frequency are all but one parameter, in a valley too thin to follow.
+
+    Its covariance shows that, unless the fit is so lost that no search confirms it.
+    """
+    axes = (x.astype(float) for x in fitting.data.axes)
+    if not any(0 < _FAR_ORIGIN * np.ptp(x) < np.abs(x).min() for x in axes):
+        return False
+    errors = np.sqrt(np.diag(pcov))
+    are_tied = np.abs(np.triu(pcov, 1)) > _TIED * np.outer(errors, errors)
+    return bool(are_tied.any() or not result.confirmations)
 
 
 def _may_have_bounds_in_pairs(result: Result) -> bool:

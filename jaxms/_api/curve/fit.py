@@ -83,8 +83,8 @@ def curve_fit(
     computes in float64, whatever JAX's setting. The arguments mean what they do in SciPy.
 
     It gives an `OptimizeWarning` if a limit cut the search short, if the data do not determine
-    every parameter, if other parameters fit about as well, or if the best of several minima
-    explains the data poorly.
+    every parameter, if other parameters fit about as well, if the best of several minima
+    explains the data poorly, or if far gaps or a far origin in `xdata` leave the fit in doubt.
 
     Args:
         bounds: `(lower, upper)`, SciPy's `Bounds`, or `jaxms.Bounds` for log scales and phases.
