@@ -199,11 +199,14 @@ def test_a_wave_on_timestamps_says_to_move_the_origin():
         assert jaxms.curve_fit(orbit, t - t.min(), y)[0][1] == pytest.approx(700, rel=0.01)
 
 
-def test_a_peak_on_timestamps_brings_no_warning():
-    t = 1_700_000_000 + np.arange(100) * 60
-    y = peak(t, 2, t[40], 500) + 0.1 * np.random.default_rng(0).normal(size=100)
+def test_a_peak_or_a_line_on_timestamps_brings_no_warning():
+    t = 1_700_000_000 + np.arange(100) * 10
+    noise = 0.1 * np.random.default_rng(0).normal(size=100)
     with warnings.catch_warnings(action="error"):
-        assert jaxms.curve_fit(peak, t, y)[0][1] == pytest.approx(t[40], abs=50)
+        centre = jaxms.curve_fit(peak, t, peak(t, 2, t[40], 80) + noise)[0][1]
+        slope = jaxms.curve_fit(lambda t, a, b: a * t + b, t, (t - t[0]) / 200 + noise)[0][0]
+    assert centre == pytest.approx(t[40], abs=10)
+    assert slope == pytest.approx(1 / 200, rel=0.03)
 
 
 @pytest.mark.filterwarnings("ignore:Other parameters")

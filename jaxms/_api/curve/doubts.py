@@ -95,7 +95,18 @@ def _may_be_lost_far_from_zero(result: Result, pcov: np.ndarray, fitting: Fittin
         return False
     errors = np.sqrt(np.diag(pcov))
     are_tied = np.abs(np.triu(pcov, 1)) > _TIED * np.outer(errors, errors)
-    return bool(are_tied.any() or not result.confirmations)
+    return bool(are_tied.any() or not result.confirmations) and _can_go_astray(result, fitting)
+
+
+def _flat_value(fitting: Fitting) -> float:
+    """The sum of squares of the best constant."""
+    return np.sum(broadcast.real(fitting.data.flat_misfits) ** 2)
+
+
+def _can_go_astray(result: Result, fitting: Fitting) -> bool:
+    """Whether a search has ended in another minimum that beats a constant."""
+    is_worse = result.funl > result.fun * (1 + _SAME_CURVE)
+    return bool(np.any(is_worse & (result.funl < _flat_value(fitting))))
 
 
 def _may_have_bounds_in_pairs(result: Result) -> bool:
@@ -109,12 +120,11 @@ def _may_have_bounds_in_pairs(result: Result) -> bool:
 
 @np.errstate(all="ignore")
 def _flaw(result: Result, fitting: Fitting) -> str:
-    """Why the fit does not explain its data, if other minima that beat a constant show that a
-    search can go astray."""
-    data, dof, fun = fitting.data, result.dof or 0, result.fun
-    flat = np.sum(broadcast.real(data.flat_misfits) ** 2)
-    has_others = np.any((result.funl > fun * (1 + _SAME_CURVE)) & (result.funl < flat))
-    if dof < 1 or result.loss != "linear" or not has_others or fun <= data.exact:
+    """Why the fit does not explain its data, if a search can go astray."""
+    data, dof, fun, flat = fitting.data, result.dof or 0, result.fun, _flat_value(fitting)
+    if dof < 1 or result.loss != "linear" or fun <= data.exact:
+        return ""
+    if not _can_go_astray(result, fitting):
         return ""
     if result.absolute_sigma and fun > _TOO_LARGE * dof and special.chdtrc(dof, fun) < _UNLIKELY:
         return f"its reduced chi-squared is {fun / dof:.3g}, where the errors allow about 1"
