@@ -199,6 +199,17 @@ def test_a_wave_on_timestamps_says_to_move_the_origin():
         assert jaxms.curve_fit(orbit, t - t.min(), y)[0][1] == pytest.approx(700, rel=0.01)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_parabola_on_timestamps_is_right_or_says_to_move_the_origin(seed):
+    u = np.linspace(0, 1, 100)
+    y = 10 * (u - 0.4) ** 2 + 0.1 * np.random.default_rng(seed).normal(size=100)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = jaxms.curve_fit(lambda t, a, b, c: a * t**2 + b * t + c, 1.7e9 + 20_000 * u, y)
+    least = np.sum((np.polyval(np.polyfit(u, y, 2), u) - y) ** 2)
+    is_warned = any("subtract an origin" in str(each.message) for each in caught)
+    assert is_warned or fit.result.fun < 1.01 * least
+
+
 def test_a_peak_or_a_line_on_timestamps_brings_no_warning():
     t = 1_700_000_000 + np.arange(100) * 10
     noise = 0.1 * np.random.default_rng(0).normal(size=100)

@@ -291,7 +291,6 @@ def test_an_epoch_in_julian_days(period):
     assert_allclose(np.diag(pcov), np.diag(near_zero), rtol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:xdata lies very far")  # so far out, rounding decides that
 @pytest.mark.parametrize("x, degree", [(1.7e9 + np.arange(100.0), 1), (np.arange(1990.0, 2021), 3)])
 def test_a_polynomial_far_from_zero(x, degree):
     y = np.linspace(0, 5, len(x)) + 0.1 * NOISE[: len(x)]

@@ -32,6 +32,7 @@ _FALSE_SIGNAL, _UNEXPLAINED = 0.01, 0.25
 _TOO_LARGE, _UNLIKELY = 4, 1e-6
 # x is far from 0 at so many times its span, and parameters are tied by this correlation.
 _FAR_ORIGIN, _TIED = 1000, 1 - 1e-5
+_STRAIGHT = 1e-13  # a bend of this share of the change in the residuals is rounding
 _LIMITS = {
     Status.MAX_TIME: "max_time",
     Status.MAX_EVALS: "maxfev or max_evals",
@@ -95,18 +96,20 @@ def _may_be_lost_far_from_zero(result: Result, pcov: np.ndarray, fitting: Fittin
         return False
     errors = np.sqrt(np.diag(pcov))
     are_tied = np.abs(np.triu(pcov, 1)) > _TIED * np.outer(errors, errors)
-    return bool(are_tied.any() or not result.confirmations) and _can_go_astray(result, fitting)
+    return bool(are_tied.any() or not result.confirmations) and not _is_a_line(result.x, fitting)
 
 
-def _flat_value(fitting: Fitting) -> float:
-    """The sum of squares of the best constant."""
-    return np.sum(broadcast.real(fitting.data.flat_misfits) ** 2)
+def _is_a_line(best: np.ndarray, fitting: Fitting) -> bool:
+    """Whether the model has at most two parameters, and is linear in them from its start to `best`.
 
-
-def _can_go_astray(result: Result, fitting: Fitting) -> bool:
-    """Whether a search has ended in another minimum that beats a constant."""
-    is_worse = result.funl > result.fun * (1 + _SAME_CURVE)
-    return bool(np.any(is_worse & (result.funl < _flat_value(fitting))))
+    Such a fit has one minimum, which rounding does not hide as it hides a parabola's.
+    """
+    if len(best) <= 2:
+        with contextlib.suppress(Exception, Halt):
+            points = fitting.start, (fitting.start + best) / 2, best
+            first, middle, last = map(fitting.plain.fun, points)
+            return bool(abs(first - 2 * middle + last).max() < _STRAIGHT * abs(first - last).max())
+    return False
 
 
 def _may_have_bounds_in_pairs(result: Result) -> bool:
@@ -120,11 +123,12 @@ def _may_have_bounds_in_pairs(result: Result) -> bool:
 
 @np.errstate(all="ignore")
 def _flaw(result: Result, fitting: Fitting) -> str:
-    """Why the fit does not explain its data, if a search can go astray."""
-    data, dof, fun, flat = fitting.data, result.dof or 0, result.fun, _flat_value(fitting)
-    if dof < 1 or result.loss != "linear" or fun <= data.exact:
-        return ""
-    if not _can_go_astray(result, fitting):
+    """Why the fit does not explain its data, if other minima that beat a constant show that a
+    search can go astray."""
+    data, dof, fun = fitting.data, result.dof or 0, result.fun
+    flat = np.sum(broadcast.real(data.flat_misfits) ** 2)
+    has_others = np.any((result.funl > fun * (1 + _SAME_CURVE)) & (result.funl < flat))
+    if dof < 1 or result.loss != "linear" or not has_others or fun <= data.exact:
         return ""
     if result.absolute_sigma and fun > _TOO_LARGE * dof and special.chdtrc(dof, fun) < _UNLIKELY:
         return f"its reduced chi-squared is {fun / dof:.3g}, where the errors allow about 1"
