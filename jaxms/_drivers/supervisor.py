@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax.sharding import Mesh
 
+from jaxms._base.interrupts import keeping_ctrl_c, raise_lost_ctrl_c
 from jaxms._base.mesh import highest_of_hosts, spans_hosts
 from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import Checkpoint
@@ -65,12 +66,13 @@ class Run(Protocol):
 def supervise(run: Run, controls: Controls) -> Result:
     has_begun = False
     try:
-        with Progress(controls.progress) as progress:
+        with keeping_ctrl_c(), Progress(controls.progress) as progress:
             status = run.begin(progress)
             if status == Status.RUNNING and controls.checkpoint:
                 run.result(status, controls.checkpoint)  # so that a bad path fails before any work
             has_begun, shown = True, -math.inf
             while status == Status.RUNNING:
+                raise_lost_ctrl_c()
                 status = _after(run.advance(), run, controls)
                 if status != Status.RUNNING or time.monotonic() > shown + SLICE:
                     shown = _show(run, controls, progress)

@@ -22,6 +22,8 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
+from jaxms._base.interrupts import keeping_ctrl_c
+
 FORMAT_VERSION = 2
 _HEADER = "header.json"
 
@@ -36,7 +38,11 @@ def write(path: str | os.PathLike, kind: str, header: dict, arrays: dict[str, np
     envelope = {"format": "jaxms", "version": FORMAT_VERSION, "kind": kind, "arrays": contents}
     text = json.dumps({**envelope, "header": header}, default=lambda x: _as_array(x).tolist())
     try:
-        with _replacing(os.path.realpath(path)) as file, zipfile.ZipFile(file, "w") as archive:
+        with (
+            keeping_ctrl_c(held=True),  # zipfile may answer it with a ValueError
+            _replacing(os.path.realpath(path)) as file,
+            zipfile.ZipFile(file, "w") as archive,
+        ):
             archive.writestr(zipfile.ZipInfo(_HEADER), text)
             for name, array in arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

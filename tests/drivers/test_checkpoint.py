@@ -52,15 +52,14 @@ import math, signal, sys, jax, jaxms, zoo
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 jax.config.update("jax_enable_x64", True)
 jaxms._drivers.checkpoint.pause = lambda *_: 0  # so that kills also land in the middle of a write
-options = dict(method=jaxms.Adaptive(math.inf), max_evals=20_000, checkpoint=sys.argv[1])
+options = dict(method=jaxms.Adaptive(math.inf), max_evals=200_000, checkpoint=sys.argv[1])
 zoo.solve("ripples", [(-5, 5)] * 2, **options)
 """
 
 
 @pytest.mark.slow
 def test_a_run_that_is_killed_ends_exactly_as_one_that_is_not(path):
-    options = {"method": jaxms.Adaptive(math.inf), "max_evals": 20_000}
-    whole, reached = solve("ripples", BOX, **options), 0
+    reached = 0
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
         command = [sys.executable, "-c", LONG_RUN, path]
         with subprocess.Popen(command, stderr=subprocess.PIPE) as child:
@@ -70,8 +69,9 @@ def test_a_run_that_is_killed_ends_exactly_as_one_that_is_not(path):
             child.send_signal(stop)
             assert (b"best value so far" in child.stderr.read()) == (stop == signal.SIGINT)
         reached = jaxms.load(path).nfev
-        assert reached < 20_000
-    assert_same(solve("ripples", BOX, checkpoint=path, **options), whole)
+    # How far a child gets depends on the machine, so the budget follows it.
+    options = {"method": jaxms.Adaptive(math.inf), "max_evals": reached + 1000}
+    assert_same(solve("ripples", BOX, checkpoint=path, **options), solve("ripples", BOX, **options))
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from jaxms._api.curve.stack_model import backend_for
 from jaxms._api.problem import in_trace
 from jaxms._base.checks import key_data
 from jaxms._base.compat import enable_x64
+from jaxms._base.interrupts import keeping_ctrl_c
 from jaxms._base.mesh import on_cpu, own_mesh, read_mesh, to_numpy
 from jaxms._drivers.progress import Progress
 from jaxms._drivers.stack import verdicts
@@ -218,7 +219,7 @@ def _drive(
         may_use_float32=is_single or not isinstance(backend, CompiledStack),
     )
     try:
-        with Progress(options.progress) as progress:
+        with keeping_ctrl_c(), Progress(options.progress) as progress:
             StackDriver(stack, backend, result, options.rng, progress).drive()
     except Halt:
         pass

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxms._base.interrupts import raise_lost_ctrl_c
 from jaxms._base.status import SearchStatus, Status
 from jaxms._engine.stack.block import Block, Gauge
 from jaxms._engine.stack.scoring import Candidates
@@ -103,6 +104,7 @@ class StackBackend(ABC):
         return Fits._make([*(part.astype(float) for part in fits[:-1]), fits.status])
 
     def _look_at_the_clock(self) -> None:
+        raise_lost_ctrl_c()
         if self._is_late():
             raise Halt(Status.MAX_TIME)
 
