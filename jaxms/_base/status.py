@@ -1,6 +1,6 @@
 """Why a run, or one local search, ended. The numbers are stored in files and never change."""
 
-from enum import IntEnum
+from jaxms._base.enums import IntEnum
 
 
 class Status(IntEnum):

@@ -22,8 +22,6 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from jaxms._base.interrupts import keeping_ctrl_c
-
 FORMAT_VERSION = 2
 _HEADER = "header.json"
 
@@ -37,16 +35,19 @@ def write(path: str | os.PathLike, kind: str, header: dict, arrays: dict[str, np
     contents = {name: array.dtype.name for name, array in arrays.items()}
     envelope = {"format": "jaxms", "version": FORMAT_VERSION, "kind": kind, "arrays": contents}
     text = json.dumps({**envelope, "header": header}, default=lambda x: _as_array(x).tolist())
+    being_handled = sys.exception()
     try:
-        with (
-            keeping_ctrl_c(held=True),  # zipfile may answer it with a ValueError
-            _replacing(os.path.realpath(path)) as file,
-            zipfile.ZipFile(file, "w") as archive,
-        ):
+        with _replacing(os.path.realpath(path)) as file, zipfile.ZipFile(file, "w") as archive:
             archive.writestr(zipfile.ZipInfo(_HEADER), text)
             for name, array in arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.save(member, _storable(array), allow_pickle=False)
+    except ValueError as error:
+        # If Ctrl-C leaves a member half open, zipfile complains of that instead.
+        earlier = error.__context__
+        if isinstance(earlier, KeyboardInterrupt) and earlier is not being_handled:
+            raise earlier from None
+        raise
     except OSError as error:
         cause = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror
         raise OSError(

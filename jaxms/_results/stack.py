@@ -1,9 +1,10 @@
 """The result of fitting a stack of curves."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
+
+from jaxms._base.enums import IntEnum
 
 
 class CurveStatus(IntEnum):

@@ -4,12 +4,12 @@ An ordinary variable is mapped linearly. No one map suits a wide variable, whose
 any size, so methods take turns with several views of it.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace
+from jaxms._base.enums import IntEnum
 from jaxms._space.box import Box, clip
 
 

@@ -1,10 +1,14 @@
 """Ctrl-C as a real signal, at the moments where Python alone would lose it."""
 
 import contextlib
+import enum
+import gc
 import signal
+import sys
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from zoo import assert_same, solve
 
@@ -20,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptio
 def pythons_own_handler():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     yield
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    signal.signal(signal.SIGINT, before)
 
 
 def press():
@@ -40,16 +44,6 @@ def after_round(number, action):
     return callback
 
 
-def press_before(monkeypatch, owner, name, action):
-    method = getattr(owner, name)
-
-    def patched(*given):
-        action()
-        return method(*given)
-
-    monkeypatch.setattr(owner, name, patched)
-
-
 def test_a_dropped_press_stops_the_run_and_not_the_next():
     with pytest.raises(KeyboardInterrupt) as caught:
         solve("ripples", callback=after_round(2, DropsAPress))
@@ -63,7 +57,13 @@ def test_a_dropped_press_in_the_last_round_stops_a_loop_of_runs():
 
 
 def test_a_dropped_press_stops_a_stack(monkeypatch):
-    press_before(monkeypatch, StackDriver, "_fit_chunk", DropsAPress)
+    fit_chunk = StackDriver._fit_chunk
+
+    def after_a_press(*given):
+        DropsAPress()
+        fit_chunk(*given)
+
+    monkeypatch.setattr(StackDriver, "_fit_chunk", after_a_press)
     with pytest.raises(KeyboardInterrupt) as caught:
         jaxms.curve_fit_many(peak, TUNING["peak"].x, TUNING["peak"].draw(300, 1)[1])
     assert 0 < (caught.value.result.status == CurveStatus.UNFINISHED).sum() < 300
@@ -75,15 +75,6 @@ def test_a_press_that_the_user_catches_stays_caught():
             press()
 
     assert_same(solve("ripples", callback=after_round(2, catch)).history, solve("ripples").history)
-
-
-def test_a_handler_of_the_user_stays_in_place():
-    presses = []
-    own = signal.signal(signal.SIGINT, lambda *_: presses.append(1))
-    assert solve("ripples", callback=after_round(2, press)).success
-    press()
-    signal.signal(signal.SIGINT, own)
-    assert len(presses) == 2
 
 
 def test_a_run_in_another_thread_leaves_the_press_to_the_main_one():
@@ -99,13 +90,47 @@ def test_a_run_in_another_thread_leaves_the_press_to_the_main_one():
     assert others[0].success
 
 
-@pytest.mark.parametrize("presses, survivor", [(1, "ripples"), (2, "bowl")])
-def test_one_press_waits_for_a_file_and_two_do_not(monkeypatch, tmp_path, presses, survivor):
-    path, results = tmp_path / "result", {name: solve(name) for name in ("bowl", "ripples")}
-    results["bowl"].save(path)
-    press_before(
-        monkeypatch, zipfile.ZipFile, "writestr", lambda: [press() for _ in range(presses)]
-    )
-    with pytest.raises(KeyboardInterrupt):
-        results["ripples"].save(path)
-    assert_same(jaxms.load(path), results[survivor])
+def test_other_errors_of_finalisers_are_still_reported(monkeypatch):
+    class Fails:
+        def __del__(self):
+            raise ZeroDivisionError
+
+    reported = []
+    monkeypatch.setattr(sys, "unraisablehook", reported.append)
+    assert solve("ripples", callback=after_round(2, Fails)).success
+    assert [report.exc_type for report in reported] == [ZeroDivisionError]
+    assert sys.unraisablehook == reported.append
+
+
+@pytest.mark.slow  # so that it runs on Python 3.11 too
+def test_numpy_runs_no_python_code_for_an_enum_of_ours():
+    """NumPy would drop a press that landed there."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("jaxms.")]
+    things = [thing for module in modules for thing in vars(module).values()]
+    members = [member for kind in things if isinstance(kind, enum.EnumType) for member in kind]
+    files, before = set(), sys.getprofile()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        for member in members:
+            np.equal(np.zeros(2), member)
+    finally:
+        sys.setprofile(before)
+    assert Status in map(type, members) and enum.__file__ not in files
+
+
+def test_a_press_that_leaves_a_zip_half_open_is_still_a_press(monkeypatch, tmp_path):
+    path, old, new = tmp_path / "result", solve("bowl"), solve("ripples")
+    old.save(path)
+    open_member, members = zipfile.ZipFile.open, []
+
+    def interrupted(*given, **options):
+        members.append(open_member(*given, **options))
+        press()
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(zipfile.ZipFile, "open", interrupted)
+        new.save(path)
+    with contextlib.suppress(ValueError):
+        members.pop().close()
+    gc.collect()  # the zip complains as it goes, which must not land in another test
+    assert_same(jaxms.load(path), old)

@@ -1,10 +1,9 @@
 """How `Adaptive` shares its searches among its sources: more to those that have paid."""
 
-from enum import IntEnum
-
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace
+from jaxms._base.enums import IntEnum
 from jaxms._base.packed import Packed, number
 from jaxms._base.random import golden_sequence
 from jaxms._methods.adaptive.evidence import Counts

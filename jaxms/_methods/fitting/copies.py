@@ -4,11 +4,10 @@ That is the nearest to the user's start. With none, it has positive widths, rate
 the lowest alias, phases within pi of 0, and like terms in ascending order.
 """
 
-from enum import IntEnum
-
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace, nearest
+from jaxms._base.enums import IntEnum
 from jaxms._methods.fitting.scales import Scales
 from jaxms._methods.fitting.survey import Roles
 from jaxms._space.box import Box

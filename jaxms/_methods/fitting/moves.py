@@ -1,12 +1,12 @@
 """How each search of a round gets its start: as the best of some tries, which keep part of a known
 fit and draw the rest anew."""
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace, nearest
+from jaxms._base.enums import IntEnum
 from jaxms._base.random import golden_sequence
 from jaxms._methods.fitting.copies import exchanged
 

@@ -4,12 +4,12 @@ A parameter that is not linear is nearly always a place within x, a length betwe
 span of x, the inverse of one, a frequency, a height or a plain number. Those are the families.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace, nearest
+from jaxms._base.enums import IntEnum
 from jaxms._methods.protocol import Hints
 from jaxms._space.box import Box, horizon
 

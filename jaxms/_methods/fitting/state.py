@@ -1,11 +1,11 @@
 """What the method for fits remembers from round to round."""
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxms._base.arrays import Array
+from jaxms._base.enums import IntEnum
 from jaxms._base.kernels import lowest_in_order
 from jaxms._base.packed import Packed, number
 from jaxms._methods.elite import Elite

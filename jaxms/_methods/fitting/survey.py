@@ -4,12 +4,12 @@ A survey moves each parameter in turn, in several ways, from a few points. It co
 the residuals, so it needs no derivative and no look inside the model.
 """
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._base.enums import IntEnum
 from jaxms._methods.fitting.scales import Scales
 from jaxms._objective.projection import FAR
 from jaxms._space.box import Box

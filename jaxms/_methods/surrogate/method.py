@@ -7,13 +7,13 @@ follows the surface's curvature. The constants were tuned on BBOB's instances 1 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from jaxms._base.checks import freeze_counts
+from jaxms._base.enums import IntEnum
 from jaxms._methods.protocol import Method
 from jaxms._methods.surrogate import model as models
 from jaxms._methods.surrogate.model import Calls, Model
