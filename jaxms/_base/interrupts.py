@@ -6,6 +6,7 @@ too, but it would displace those of asyncio and of C libraries.
 """
 
 import contextlib
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -16,14 +17,17 @@ _dropped: list[None] = []  # not an Event, whose lock a hook could find taken
 
 @contextlib.contextmanager
 def keeping_ctrl_c() -> Iterator[None]:
-    """A press that is dropped in this block is raised at `raise_lost_ctrl_c`, or at its end."""
+    """A press that is dropped in this block is raised at `raise_lost_ctrl_c`, or at the block's
+    end if no other exception ends it."""
     if not _gets_signals():
         yield
         return
-    report = sys.unraisablehook
+    report, process, is_open = sys.unraisablehook, os.getpid(), True
 
     def note(unraisable: Any) -> None:
-        if issubclass(unraisable.exc_type, KeyboardInterrupt) and sys.unraisablehook is note:
+        # A forked worker inherits this hook, and other code may keep it.
+        is_in_block = is_open and os.getpid() == process and _gets_signals()
+        if is_in_block and issubclass(unraisable.exc_type, KeyboardInterrupt):
             _dropped.append(None)
         else:
             report(unraisable)
@@ -33,6 +37,7 @@ def keeping_ctrl_c() -> Iterator[None]:
         yield
         raise_lost_ctrl_c()
     finally:
+        is_open = False
         if sys.unraisablehook is note:
             sys.unraisablehook = report
         _dropped.clear()

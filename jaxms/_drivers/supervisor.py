@@ -76,7 +76,8 @@ def supervise(run: Run, controls: Controls) -> Result:
                 status = _after(run.advance(), run, controls)
                 if status != Status.RUNNING or time.monotonic() > shown + SLICE:
                     shown = _show(run, controls, progress)
-        return run.result(status, controls.checkpoint)
+        with keeping_ctrl_c():
+            return run.result(status, controls.checkpoint)
     except BaseException as error:
         # Across hosts the others may not have stopped, and would never join in.
         if has_begun and not spans_hosts(run.mesh):

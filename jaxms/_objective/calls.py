@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxms._base.arrays import Array
+from jaxms._base.interrupts import raise_lost_ctrl_c
 from jaxms._base.packed import Packed, number, vector
 from jaxms._base.status import Status
 from jaxms._objective.blackbox import BlackBox, Caller, Halt, is_blackbox
@@ -158,8 +159,10 @@ class Functions:
 
     def _check_time(self) -> None:
         # A map has the whole batch under way, and all of it must be counted.
-        if self.calls and not self.is_mapped and time.monotonic() > self.deadline:
-            raise Halt(Status.MAX_TIME)
+        if self.calls and not self.is_mapped:
+            raise_lost_ctrl_c()
+            if time.monotonic() > self.deadline:
+                raise Halt(Status.MAX_TIME)
 
     def _to_user(self, space: Space, points: np.ndarray) -> np.ndarray:
         # A limit rounded to float32 can lie outside the one that was given.

@@ -239,7 +239,7 @@ def test_a_model_that_never_returns_is_broken_off(monkeypatch):
         return decay(t, a, k)
 
     monkeypatch.setattr(watchdog, "_PATIENCE", 1.0)
-    monkeypatch.setattr(watchdog, "_TIMES_THE_FIRST", 0)  # or a stall there makes the wait long
+    monkeypatch.setattr(watchdog, "_TIMES_THE_FIRST", 0)  # a slow first call lengthens the wait
     with pytest.warns(optimize.OptimizeWarning, match="did not return"):
         assert_fits(jaxms.curve_fit(stuck_if_fast, TIMES, DECAY, P0))
 

@@ -56,6 +56,29 @@ def test_a_dropped_press_in_the_last_round_stops_a_loop_of_runs():
         solve("ripples", callback=after_round(solve("ripples").nit, DropsAPress))
 
 
+def test_a_dropped_press_stops_a_black_box_before_its_next_call():
+    calls = []
+
+    def bowl(x):
+        calls.append(x)
+        if len(calls) == 2:
+            DropsAPress()
+        return x @ x
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jaxms.minimize(jaxms.blackbox(bowl), [(-1, 1)] * 2)
+    assert len(calls) == 2 and caught.value.result.fun == pytest.approx(min(x @ x for x in calls))
+
+
+def test_a_hook_that_is_kept_past_its_run_stops_no_other(monkeypatch):
+    hooks, reported = [], []
+    monkeypatch.setattr(sys, "unraisablehook", reported.append)
+    solve("bowl", callback=lambda _: hooks.append(sys.unraisablehook))
+    sys.unraisablehook = hooks[0]
+    DropsAPress()
+    assert solve("bowl").success and len(reported) == 1
+
+
 def test_a_dropped_press_stops_a_stack(monkeypatch):
     fit_chunk = StackDriver._fit_chunk
 
