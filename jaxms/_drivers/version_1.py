@@ -83,7 +83,7 @@ def record_arrays(result: Result, old: dict[str, np.ndarray], inputs: Inputs) ->
         "rounds": {
             "index": history.nit,
             "calls": history.nfev,
-            "gained": history.fun != np.append(np.nan, history.fun[:-1]),
+            "gained": history.fun != np.append([np.nan], history.fun[:-1]),
             "value": history.fun,
         },
         "counts": {

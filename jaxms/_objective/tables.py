@@ -113,7 +113,7 @@ class _Numbers(np.ndarray):
             return _answer(getattr(self._item, name))
         return super().__getattribute__(name)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:  # type: ignore[override]
         if "out" in options:
             raise TypeError("A pandas object cannot be changed in place here. Write x = x - c.")
         given = _original(inputs)

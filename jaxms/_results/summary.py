@@ -150,7 +150,8 @@ def open_sides(result: Any) -> str:
     names = [
         name
         for name in x
-        if np.isinf([lower[name], upper[name]]).any()
+        if np.isinf(lower[name])
+        or np.isinf(upper[name])
         or (not logs.get(name) and upper[name] / WIDE - lower[name] / WIDE >= max(abs(x[name]), 1))
     ]
     if not names:

@@ -75,7 +75,7 @@ class _Columns(np.ndarray):
 
     __array_priority__ = __pandas_priority__ = 5000
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:  # type: ignore[override]
         def bare(item: Any) -> Any:
             if is_pandas(item):
                 return to_array(item)

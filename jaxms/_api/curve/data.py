@@ -323,6 +323,6 @@ def _with_gaps(data: CurveData, gaps: Array) -> CurveData:
         sigma = xp.where(gaps, 1, sigma)
     elif sigma is not None:
         sigma = xp.where(gaps[None] | gaps[:, None], xp.eye(len(gaps)), sigma)
-    if isinstance(x, np.ndarray | jax.Array) and (is_traced(x) or np.isnan(x).any()):
+    if isinstance(x, np.ndarray | jax.Array) and (is_traced(x) or np.isnan(np.asarray(x)).any()):
         x = xp.where(xp.isnan(x), xp.nanmax(x), x)
     return replace(data, x=x, y=xp.where(gaps, 0, data.y), sigma=sigma, gaps=gaps)

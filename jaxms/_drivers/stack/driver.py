@@ -60,7 +60,7 @@ class StackDriver:
         has_learned = self._fit_sample(numbers, block)
         while first < count:
             numbers = np.arange(first, min(first + min(size, most), count))
-            first, size = numbers[-1] + 1, 8 * size
+            first, size = first + len(numbers), 8 * size
             has_learned = has_learned or self._fit_sample(*self._read(numbers))
             numbers = numbers[self.result.status[numbers] == CurveStatus.UNFINISHED]
             if len(numbers):
