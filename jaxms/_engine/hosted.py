@@ -15,6 +15,7 @@ from jaxms._engine.run_plan import screened_jobs
 from jaxms._engine.sizing import MOST_BYTES, MOST_EAGER_LANES, fitting
 from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt
 from jaxms._methods.protocol import Plan, Traits
+from jaxms._objective.calls import Memory, best_in
 from jaxms._objective.evaluation import Inputs, Linearization, in_lanes
 from jaxms._objective.host import HostObjective
 from jaxms._objective.outputs import OutputLayout
@@ -44,6 +45,8 @@ class HostBackend(Backend):
         self.traits = Traits(
             self.n, self.squares, objective.differenced, True, 1, is_batched, objective.may_hang
         )
+        # By the count of calls there. A run that is cut off is stored as its last slice began.
+        self._memory_before_slice: dict[int, Memory] = {}
 
     def _lanes(self, searches: int, probes: int) -> tuple[int, int]:
         lanes = fitting(searches, 2 * self.state_bytes, MOST_BYTES, MOST_EAGER_LANES)
@@ -67,13 +70,16 @@ class HostBackend(Backend):
         """Go on with the plan for one batch of probes, or for so many steps of its searches."""
         objective, (plan, round, lanes) = self.objective, to_numpy((plan, round, lanes))
         objective.calls = before = int(round.calls())
+        self._memory_before_slice = {before: dict(objective.memory)}
         budget = 0 if round.lowest_score() <= stop_at.target else int(stop_at.max_evals) - before
         taken = 1
         if budget > 0 and round.n_probed < plan.n_probes:
             round = self._probe(pool, inputs, plan, round, budget)
         elif budget > 0:
             round, lanes, taken = self._search(plan, round, lanes, stop_at, steps)
-        round = self.settled(round)
+        if round.is_complete(plan):  # any replay is over
+            objective.memory, objective.memory_ahead = objective.fullest_memory, {}
+        round = self._booked(round, objective.memory)
         info = RoundInfo.of(
             np.int64,
             complete=round.is_complete(plan),
@@ -165,9 +171,12 @@ class HostBackend(Backend):
         return *tell(solver, *given, can_wait=len(moving) < busy.sum()), cost
 
     def settled(self, round: RoundState) -> RoundState:
+        return self._booked(round, self.objective.fullest_memory)
+
+    def _booked(self, round: RoundState, memory: Memory) -> RoundState:
         """The objective counts every call, and the round only its probes and steps. The others,
         for projections, for noise or in a step that was cut short, are booked here."""
-        round, best = to_numpy(round), self.objective.best
+        round, best = to_numpy(round), best_in(memory)
         extra = max(self.objective.calls - int(round.calls()), 0)
         queue = round.queue._replace(calls=_plus(round.queue.calls, extra))
         round = round._replace(queue=queue, plain_calls=_plus(round.plain_calls, extra))
@@ -208,15 +217,19 @@ class HostBackend(Backend):
 
     @_quietly
     def linearize(self, x: Array) -> tuple[Linearization, OutputLayout]:
-        if "outputs" not in self.objective.memory:  # a stored run that was compiled had none
+        if "outputs" not in self.objective.fullest_memory:  # a stored compiled run had none
             return self.linearize_anew(x)
         at_x = self.objective.linearize(self.inputs, self.inputs.space.inside(x))
         return at_x, self.objective.output_layout or OutputLayout.of(at_x.residuals)
 
     def to_stored(self, points: Array, calls: int) -> dict[str, np.ndarray]:
-        self.objective.journal.forget(calls)
-        memory = {f"memory.{name}": array for name, array in self.objective.memory.items()}
-        return memory | self.objective.journal.to_stored()
+        objective, fullest = self.objective, self.objective.fullest_memory
+        objective.journal.forget(calls)
+        memory = self._memory_before_slice.get(calls, objective.memory)
+        arrays = {f"memory.{name}": array for name, array in memory.items()}
+        if fullest is not memory:
+            arrays |= {f"ahead.{name}": array for name, array in fullest.items()}
+        return arrays | objective.journal.to_stored()
 
     def keep_calls(self, save: Callable[[dict[str, np.ndarray]], None]) -> None:
         journal = self.objective.journal
@@ -224,8 +237,12 @@ class HostBackend(Backend):
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         self.objective.journal.restore(arrays)
-        names = [name for name in arrays if name.startswith("memory.")]
-        self.objective.memory = {name.removeprefix("memory."): arrays[name] for name in names}
+        self.objective.memory = _under("memory.", arrays)
+        self.objective.memory_ahead = _under("ahead.", arrays)
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> Memory:
+    return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
 
 
 def _plus(count: Array, more: Any) -> Array:

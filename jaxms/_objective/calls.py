@@ -24,6 +24,7 @@ from jaxms._space.box import Space
 from jaxms._space.constraints import Ratings, score_points
 from jaxms._space.layout import Layout
 
+Memory = dict[str, np.ndarray]
 _Answer = tuple[np.ndarray, np.ndarray | None]
 
 
@@ -34,6 +35,10 @@ class RatedPoint(Packed):
     value: Array = number()
     violation: Array = number()
     score: Array = number()
+
+
+def best_in(memory: Memory) -> RatedPoint | None:
+    return RatedPoint(memory["best"]) if "best" in memory else None
 
 
 class Calls(NamedTuple):
@@ -80,11 +85,20 @@ class Functions:
         self.deadline, self._users_errors = math.inf, np.geterr()
         self.calls, self.journal = 0, Journal()
         # The best point, and what a fit's uncertainty needs. A checkpoint keeps it.
-        self.memory: dict[str, np.ndarray] = {}
+        self.memory: Memory = {}
+        # The same of a run that was cut off, while a resumed one replays the calls that led there.
+        self.memory_ahead: Memory = {}
 
     @property
     def best(self) -> RatedPoint | None:
-        return RatedPoint(self.memory["best"]) if "best" in self.memory else None
+        return best_in(self.memory)
+
+    @property
+    def fullest_memory(self) -> Memory:
+        """For a result. The run itself must not look ahead, or it would take another path."""
+        best, ahead = self.best, best_in(self.memory_ahead)
+        is_behind = ahead is not None and (best is None or ahead.score < best.score)
+        return self.memory_ahead if is_behind else self.memory
 
     @property
     def output_layout(self) -> OutputLayout | None:

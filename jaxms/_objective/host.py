@@ -223,7 +223,7 @@ class HostObjective(Functions):
     def remember_slopes_at(self, inputs: Inputs, point: np.ndarray) -> None:
         """For `linearize`, in place of all that it remembers, and as exactly as can be."""
         space, noise = inputs.space, self.noise
-        self.memory = {"noise": noise.data}
+        self.memory, self.memory_ahead = {"noise": noise.data}, {}
         found = self.call(inputs, point[None], not self.differenced)
         memory, slopes = dict(self.memory), found.slopes
         if slopes is None:
@@ -245,7 +245,7 @@ class HostObjective(Functions):
 
         The Jacobian is NaN if none was taken close to it.
         """
-        space, memory, dtype = inputs.space, self.memory, inputs.space.lower.dtype
+        space, memory, dtype = inputs.space, self.fullest_memory, inputs.space.lower.dtype
         share = step_share(dtype, self.noise.relative)
         near = max(by_precision(dtype, 5e-3, 1e-5), 3 * share) * space.box.scale_at(point)
 

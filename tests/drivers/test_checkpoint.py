@@ -1,3 +1,4 @@
+import functools
 import json
 import math
 import resource
@@ -13,6 +14,7 @@ from scipy.optimize import rosen
 from zoo import METHODS, SQUARE, assert_same, pick, solve, zoo
 
 import jaxms
+from jaxms._drivers import host
 from jaxms._drivers.checkpoint import pause
 
 BOX = [(-5, 5)] * 2
@@ -45,6 +47,44 @@ def test_a_black_box_resumes_and_a_finished_run_calls_nothing(path, seed):
     assert_same(jaxms.minimize(box, SQUARE, rng=seed, checkpoint=path), resumed)
     assert len(calls) == resumed.nfev
     assert_same(resumed.history, jaxms.minimize(box, SQUARE, rng=seed).history)
+
+
+def cut_off(call, after, path):
+    """`call(residuals, **options)` with a Ctrl-C: the same, the result so far, and every call."""
+    calls, presses = [], [after]
+
+    def residuals(x):
+        if len(calls) in presses:
+            presses.clear()
+            raise KeyboardInterrupt
+        calls.append(x.copy())
+        return np.append(x, 2 + np.sin(5 * x))
+
+    again = functools.partial(call, residuals, checkpoint=path)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        again()
+    return again, caught.value.result, calls
+
+
+def minimize_squares(residuals, **options):
+    box = jaxms.blackbox(lambda x: np.sum(residuals(x) ** 2))
+    return jaxms.minimize(box, BOX, max_evals=250, **options)
+
+
+def fit_squares(residuals, **options):
+    return jaxms.least_squares(jaxms.blackbox(residuals), BOX, max_evals=250, **options)
+
+
+@pytest.mark.parametrize("call", [minimize_squares, fit_squares])
+@pytest.mark.parametrize("after", [3, 50, 77, 140])
+def test_a_black_box_goes_on_exactly_after_ctrl_c(call, after, path, monkeypatch):
+    monkeypatch.setattr(host, "SLICE", 1e3)  # so that much has happened since the stored state
+    again, part, calls = cut_off(call, after, path)
+    assert again(max_time=1e-9).fun == part.fun
+    resumed, made = again(), len(calls)
+    whole = again(checkpoint=None)
+    assert_same(calls[:made], calls[made:])
+    assert_same((resumed.x, resumed.nfev, resumed.stderr), (whole.x, whole.nfev, whole.stderr))
 
 
 LONG_RUN = """
