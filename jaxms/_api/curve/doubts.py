@@ -32,6 +32,8 @@ _FALSE_SIGNAL, _UNEXPLAINED = 0.01, 0.25
 _TOO_LARGE, _UNLIKELY = 4, 1e-6
 # x is far from 0 at so many times its span, and parameters are tied by this correlation.
 _FAR_ORIGIN, _TIED = 1000, 1 - 1e-5
+# The same for a fit that no search confirms: the higher a polynomial, the nearer 0 it is lost.
+_OFF_ORIGIN, _LOOSELY_TIED = 1, 1 - 1e-4
 _STRAIGHT = 1e-13  # a bend of this share of the change in the residuals is rounding
 _LIMITS = {
     Status.MAX_TIME: "max_time",
@@ -59,7 +61,7 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
         )
     if is_unsure and _may_be_lost_far_from_zero(result, pcov, fitting):
         warn_of_fit(
-            "xdata lies very far from 0 for its span, and few searches agree on this fit. Unless "
+            "xdata lies far from 0 for its span, and few searches agree on this fit. Unless "
             "the model does so itself, subtract an origin such as xdata.min(), and fit again."
         )
     if result.success and (flaw := _flaw(result, fitting)):
@@ -92,11 +94,15 @@ def _may_be_lost_far_from_zero(result: Result, pcov: np.ndarray, fitting: Fittin
     Its covariance shows that, unless the fit is so lost that no search confirms it.
     """
     axes = (x.astype(float) for x in fitting.data.axes)
-    if not any(0 < _FAR_ORIGIN * np.ptp(x) < np.abs(x).min() for x in axes):
-        return False
+    spans_away = max((np.abs(x).min() / np.ptp(x) for x in axes if np.ptp(x) > 0), default=0)
     errors = np.sqrt(np.diag(pcov))
-    are_tied = np.abs(np.triu(pcov, 1)) > _TIED * np.outer(errors, errors)
-    return bool(are_tied.any() or not result.confirmations) and not _is_a_line(result.x, fitting)
+    correlations = np.abs(np.triu(pcov, 1)) / np.outer(errors, errors)
+    if spans_away > _FAR_ORIGIN:
+        is_suspect = not result.confirmations or (correlations > _TIED).any()
+    else:
+        is_tied = spans_away > _OFF_ORIGIN and (correlations > _LOOSELY_TIED).any()
+        is_suspect = not result.confirmations and is_tied
+    return bool(is_suspect) and not _is_a_line(result.x, fitting)
 
 
 def _is_a_line(best: np.ndarray, fitting: Fitting) -> bool:
