@@ -41,6 +41,12 @@ def best_in(memory: Memory) -> RatedPoint | None:
     return RatedPoint(memory["best"]) if "best" in memory else None
 
 
+def _lowest_scores(memory: Memory) -> tuple[Any, ...]:
+    """Of any point, and of one whose slopes are kept. A memory with no point sorts last."""
+    best = best_in(memory)
+    return (True,) if best is None else (False, best.score, memory.get("jacobian_score", math.inf))
+
+
 class Calls(NamedTuple):
     """For each point, the objective's outputs and the constraints' values, end to end."""
 
@@ -96,9 +102,7 @@ class Functions:
     @property
     def fullest_memory(self) -> Memory:
         """For a result. The run itself must not look ahead, or it would take another path."""
-        best, ahead = self.best, best_in(self.memory_ahead)
-        is_behind = ahead is not None and (best is None or ahead.score < best.score)
-        return self.memory_ahead if is_behind else self.memory
+        return min(self.memory, self.memory_ahead, key=_lowest_scores)
 
     @property
     def output_layout(self) -> OutputLayout | None:

@@ -6,7 +6,7 @@ NumPy's warnings must be off. The user's functions still run under the user's ow
 import numpy as np
 
 from jaxms._base.arrays import by_precision
-from jaxms._objective.calls import Calls, Functions, RatedPoint
+from jaxms._objective.calls import Calls, Functions, Memory, RatedPoint
 from jaxms._objective.differences import (
     along_each,
     careful_slopes,
@@ -74,7 +74,7 @@ class HostObjective(Functions):
 
     @property
     def noise(self) -> Noise:
-        return Noise(self.memory["noise"]) if "noise" in self.memory else Noise.empty((), float)
+        return _noise_in(self.memory)
 
     def wants_noise_measured(self) -> bool:
         return self.differenced and self.noise.is_due(self.best.score if self.best else np.inf)
@@ -246,7 +246,7 @@ class HostObjective(Functions):
         The Jacobian is NaN if none was taken close to it.
         """
         space, memory, dtype = inputs.space, self.fullest_memory, inputs.space.lower.dtype
-        share = step_share(dtype, self.noise.relative)
+        share = step_share(dtype, _noise_in(memory).relative)
         near = max(by_precision(dtype, 5e-3, 1e-5), 3 * share) * space.box.scale_at(point)
 
         def distance(name: str) -> float:
@@ -267,3 +267,7 @@ class HostObjective(Functions):
         accuracy = max(accuracy, exact_accuracy(dtype))
         parts = (part.astype(dtype) for part in (own, slopes.T, constraints, normals.T))
         return Linearization._make([*parts, accuracy])
+
+
+def _noise_in(memory: Memory) -> Noise:
+    return Noise(memory["noise"]) if "noise" in memory else Noise.empty((), float)

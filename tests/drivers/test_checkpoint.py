@@ -80,7 +80,8 @@ def fit_squares(residuals, **options):
 def test_a_black_box_goes_on_exactly_after_ctrl_c(call, after, path, monkeypatch):
     monkeypatch.setattr(host, "SLICE", 1e3)  # so that much has happened since the stored state
     again, part, calls = cut_off(call, after, path)
-    assert again(max_time=1e-9).fun == part.fun
+    at_once = again(max_time=1e-9)
+    assert_same((at_once.fun, at_once.stderr), (part.fun, part.stderr))
     resumed, made = again(), len(calls)
     whole = again(checkpoint=None)
     assert_same(calls[:made], calls[made:])
