@@ -11,9 +11,11 @@ from jaxms._api.curve import broadcast
 from jaxms._api.curve.answer import SAME_FIT, hang_text
 from jaxms._api.curve.digest import outside_longest_session
 from jaxms._api.curve.search import Fitting
+from jaxms._base.arrays import Array
 from jaxms._base.checks import warn
 from jaxms._base.status import Status
 from jaxms._objective.blackbox import Halt
+from jaxms._objective.evaluation import Linearization
 from jaxms._results.summary import STRONG_EVIDENCE, undetermined
 from jaxms._results.types import Result
 
@@ -32,8 +34,8 @@ _FALSE_SIGNAL, _UNEXPLAINED = 0.01, 0.25
 _TOO_LARGE, _UNLIKELY = 4, 1e-6
 # x is far from 0 at so many times its span, and parameters are tied by this correlation.
 _FAR_ORIGIN, _TIED = 1000, 1 - 1e-5
-# The same for a fit that no search confirms: the higher a polynomial, the nearer 0 it is lost.
-_OFF_ORIGIN, _LOOSELY_TIED = 1, 1 - 1e-4
+# Nearer 0, a polynomial of any degree is lost once its Jacobian's condition number is twice this.
+_OFF_ORIGIN, _ILL_CONDITIONED = 0.5, 1e9
 _STRAIGHT = 1e-13  # a bend of this share of the change in the residuals is rounding
 _LIMITS = {
     Status.MAX_TIME: "max_time",
@@ -42,7 +44,9 @@ _LIMITS = {
 }
 
 
-def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
+def warn_of_doubts(
+    result: Result, pcov: np.ndarray, at_x: Linearization | None, fitting: Fitting
+) -> None:
     if result.status == Status.INTERRUPTED:
         warn_of_fit(
             f"{hang_text(fitting.model.hung_at)} The search was cut short there, so popt is only "
@@ -59,7 +63,7 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
             "xdata has far gaps, and few searches agree on this fit. If the model is a wave, its "
             "cycles in a gap may be miscounted, and pcov is then far too small."
         )
-    if is_unsure and _may_be_lost_far_from_zero(result, pcov, fitting):
+    if is_unsure and _may_be_lost_far_from_zero(result, pcov, at_x, fitting):
         warn_of_fit(
             "xdata lies far from 0 for its span, and few searches agree on this fit. Unless "
             "the model does so itself, subtract an origin such as xdata.min(), and fit again."
@@ -88,21 +92,31 @@ def warn_of_doubts(result: Result, pcov: np.ndarray, fitting: Fitting) -> None:
 
 
 @np.errstate(all="ignore")
-def _may_be_lost_far_from_zero(result: Result, pcov: np.ndarray, fitting: Fitting) -> bool:
+def _may_be_lost_far_from_zero(
+    result: Result, pcov: np.ndarray, at_x: Linearization | None, fitting: Fitting
+) -> bool:
     """There a wave's phase and frequency are all but one parameter, in a valley too thin to follow.
 
     Its covariance shows that, unless the fit is so lost that no search confirms it.
     """
     axes = (x.astype(float) for x in fitting.data.axes)
     spans_away = max((np.abs(x).min() / np.ptp(x) for x in axes if np.ptp(x) > 0), default=0)
-    errors = np.sqrt(np.diag(pcov))
-    correlations = np.abs(np.triu(pcov, 1)) / np.outer(errors, errors)
     if spans_away > _FAR_ORIGIN:
-        is_suspect = not result.confirmations or (correlations > _TIED).any()
-    else:
-        is_tied = spans_away > _OFF_ORIGIN and (correlations > _LOOSELY_TIED).any()
-        is_suspect = not result.confirmations and is_tied
-    return bool(is_suspect) and not _is_a_line(result.x, fitting)
+        errors = np.sqrt(np.diag(pcov))
+        are_tied = np.abs(np.triu(pcov, 1)) > _TIED * np.outer(errors, errors)
+        is_suspect = are_tied.any() or not result.confirmations
+        return bool(is_suspect) and not _is_a_line(result.x, fitting)
+    # With no covariance there is another warning, and more likely a parameter too many.
+    if spans_away < _OFF_ORIGIN or result.confirmations or not np.isfinite(pcov).all():
+        return False
+    return at_x is not None and _condition(at_x.jacobian) > _ILL_CONDITIONED
+
+
+def _condition(jacobian: Array) -> float:
+    """Whatever the parameters' units, and without those that are fixed."""
+    sizes = np.linalg.norm(jacobian, axis=0)
+    moves = (sizes > 0) & np.isfinite(sizes)
+    return float(np.linalg.cond(jacobian[:, moves] / sizes[moves])) if moves.any() else 1.0
 
 
 def _is_a_line(best: np.ndarray, fitting: Fitting) -> bool:

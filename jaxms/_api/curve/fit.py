@@ -170,5 +170,5 @@ def _direct(
         result, pcov, at_x = answer.with_errors(result, fitting, for_errors, local)
         if not isinstance(residuals, BlackBox) and model.calls < maxfev:
             fitting.plain.fun(result.x)  # one that keeps its last parameters must keep no tracers
-        doubts.warn_of_doubts(result, pcov, fitting)
+        doubts.warn_of_doubts(result, pcov, at_x, fitting)
     return result, pcov, at_x, residuals
