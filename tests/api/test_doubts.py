@@ -219,6 +219,16 @@ def test_a_polynomial_on_dates_is_right_or_says_to_move_the_origin(model, first,
     assert is_warned or fit.result.fun < 1.01 * least
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_fixed_factor_is_no_sign_of_a_far_origin():
+    t, box = np.linspace(1, 2, 30), ([-np.inf, -np.inf, 1], [np.inf, np.inf, 1])
+    y = decay(t, 3, 1) + 0.01 * np.random.default_rng(0).normal(size=30)
+    fit = jaxms.curve_fit(
+        lambda t, a, k, factor: a * factor * jnp.exp(-k * t), t, y, bounds=box, target=0.01
+    )
+    assert fit[0] == pytest.approx([3, 1, 1], rel=0.1)
+
+
 def test_a_peak_or_a_line_on_timestamps_brings_no_warning():
     t = 1_700_000_000 + np.arange(100) * 10
     noise = 0.1 * np.random.default_rng(0).normal(size=100)

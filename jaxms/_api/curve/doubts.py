@@ -109,11 +109,14 @@ def _may_be_lost_far_from_zero(
     # With no covariance there is another warning, and more likely a parameter too many.
     if spans_away < _OFF_ORIGIN or result.confirmations or not np.isfinite(pcov).all():
         return False
-    return at_x is not None and _condition(at_x.jacobian) > _ILL_CONDITIONED
+    if at_x is None or fitting.options.constraints:  # which may hold what the data leave free
+        return False
+    is_free = fitting.box.lower < fitting.box.upper
+    return _condition(at_x.jacobian[:, is_free]) > _ILL_CONDITIONED
 
 
 def _condition(jacobian: Array) -> float:
-    """Whatever the parameters' units, and without those that are fixed."""
+    """Whatever the parameters' units."""
     sizes = np.linalg.norm(jacobian, axis=0)
     moves = (sizes > 0) & np.isfinite(sizes)
     return float(np.linalg.cond(jacobian[:, moves] / sizes[moves])) if moves.any() else 1.0
