@@ -219,6 +219,15 @@ def test_a_polynomial_on_dates_is_right_or_says_to_move_the_origin(model, first,
     assert is_warned or fit.result.fun < 1.01 * least
 
 
+@pytest.mark.parametrize(("first", "is_advised"), [(0, False), (2000, True)])
+def test_a_lost_covariance_says_to_move_an_origin_that_is_off_zero(first, is_advised):
+    t = first + np.arange(20.0)
+    y = 0.5 * t + 0.1 * np.random.default_rng(0).normal(size=20)
+    with pytest.warns(OptimizeWarning, match="do not determine a, b") as caught:
+        jaxms.curve_fit(lambda t, a, b: (a + b) * t, t, y)
+    assert any("subtract an origin" in str(each.message) for each in caught) == is_advised
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_fixed_factor_is_no_sign_of_a_far_origin():
     t, box = np.linspace(1, 2, 30), ([-np.inf, -np.inf, 1], [np.inf, np.inf, 1])

@@ -63,7 +63,8 @@ def warn_of_doubts(
             "xdata has far gaps, and few searches agree on this fit. If the model is a wave, its "
             "cycles in a gap may be miscounted, and pcov is then far too small."
         )
-    if is_unsure and _may_be_lost_far_from_zero(result, pcov, at_x, fitting):
+    may_be_lost = is_unsure and _may_be_lost_far_from_zero(result, pcov, at_x, fitting)
+    if may_be_lost:
         warn_of_fit(
             "xdata lies far from 0 for its span, and few searches agree on this fit. Unless "
             "the model does so itself, subtract an origin such as xdata.min(), and fit again."
@@ -82,6 +83,8 @@ def warn_of_doubts(
     if not np.isfinite(pcov).all():
         names = [] if result.stderr is None else undetermined(result)
         cause = f": the data do not determine {', '.join(names)}." if names else ""
+        if len(names) > 1 and not may_be_lost and _spans_from_zero(fitting) >= _OFF_ORIGIN:
+            cause += " If none is redundant, subtract an origin from xdata, such as xdata.min()."
         warn_of_fit(f"Covariance of the parameters could not be estimated{cause}")
     elif (rival := _rival(result, pcov, fitting)) is not None:
         warn_of_fit(
@@ -99,20 +102,25 @@ def _may_be_lost_far_from_zero(
 
     Its covariance shows that, unless the fit is so lost that no search confirms it.
     """
-    axes = (x.astype(float) for x in fitting.data.axes)
-    spans_away = max((np.abs(x).min() / np.ptp(x) for x in axes if np.ptp(x) > 0), default=0)
+    spans_away = _spans_from_zero(fitting)
     if spans_away > _FAR_ORIGIN:
         errors = np.sqrt(np.diag(pcov))
         are_tied = np.abs(np.triu(pcov, 1)) > _TIED * np.outer(errors, errors)
         is_suspect = are_tied.any() or not result.confirmations
         return bool(is_suspect) and not _is_a_line(result.x, fitting)
-    # With no covariance there is another warning, and more likely a parameter too many.
+    # With no covariance a parameter too many is likelier, and that warning names both causes.
     if spans_away < _OFF_ORIGIN or result.confirmations or not np.isfinite(pcov).all():
         return False
     if at_x is None or fitting.options.constraints:  # which may hold what the data leave free
         return False
     is_free = fitting.box.lower < fitting.box.upper
     return _condition(at_x.jacobian[:, is_free]) > _ILL_CONDITIONED
+
+
+@np.errstate(all="ignore")
+def _spans_from_zero(fitting: Fitting) -> float:
+    axes = (x.astype(float) for x in fitting.data.axes)
+    return max((np.abs(x).min() / np.ptp(x) for x in axes if np.ptp(x) > 0), default=0)
 
 
 def _condition(jacobian: Array) -> float:
