@@ -199,21 +199,26 @@ def test_a_wave_on_timestamps_says_to_move_the_origin():
         assert jaxms.curve_fit(orbit, t - t.min(), y)[0][1] == pytest.approx(700, rel=0.01)
 
 
+def quartic(t, a, b, c, d, e):
+    return a * t**4 + b * t**3 + c * t**2 + d * t + e
+
+
 @pytest.mark.parametrize(
-    ("model", "first", "span"),
+    ("model", "first", "span", "options"),
     [
-        (lambda t, a, b, c: a * t**2 + b * t + c, 1.7e9, 20_000),
-        (lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d, 1.7e9, 30 * 86_400),
-        (lambda t, a, b, c, d, e: a * t**4 + b * t**3 + c * t**2 + d * t + e, 2000, 20),
+        (lambda t, a, b, c: a * t**2 + b * t + c, 1.7e9, 20_000, {}),
+        (lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d, 1.7e9, 30 * 86_400, {}),
+        (quartic, 2000, 20, {"constraints": {"type": "ineq", "fun": lambda p: 1e3 - p[0]}}),
+        (quartic, 2000, 20, {}),
     ],
-    ids=["a parabola over hours", "a cubic over a month", "a quartic over years"],
+    ids=["a parabola over hours", "a cubic over a month", "constrained", "a quartic over years"],
 )
-def test_a_polynomial_on_dates_is_right_or_says_to_move_the_origin(model, first, span):
+def test_a_polynomial_on_dates_is_right_or_says_to_move_the_origin(model, first, span, options):
     u, terms = np.linspace(-1, 1, 100), model.__code__.co_argcount - 1
     y = np.polynomial.chebyshev.chebval(u, np.ones(terms))
     y += 0.1 * np.random.default_rng(0).normal(size=100)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        fit = jaxms.curve_fit(model, first + span * (u + 1) / 2, y)
+        fit = jaxms.curve_fit(model, first + span * (u + 1) / 2, y, **options)
     least = np.sum((np.polyval(np.polyfit(u, y, terms - 1), u) - y) ** 2)
     is_warned = any("subtract an origin" in str(each.message) for each in caught)
     assert is_warned or fit.result.fun < 1.01 * least

@@ -84,7 +84,10 @@ def warn_of_doubts(
         names = [] if result.stderr is None else undetermined(result)
         cause = f": the data do not determine {', '.join(names)}." if names else ""
         if len(names) > 1 and not may_be_lost and _spans_from_zero(fitting) >= _OFF_ORIGIN:
-            cause += " If none is redundant, subtract an origin from xdata, such as xdata.min()."
+            cause += (
+                " xdata lies far from 0, which can cause this and spoil the fit, as with a "
+                "polynomial. If so, subtract an origin such as xdata.min()."
+            )
         warn_of_fit(f"Covariance of the parameters could not be estimated{cause}")
     elif (rival := _rival(result, pcov, fitting)) is not None:
         warn_of_fit(
@@ -111,7 +114,7 @@ def _may_be_lost_far_from_zero(
     # With no covariance a parameter too many is likelier, and that warning names both causes.
     if spans_away < _OFF_ORIGIN or result.confirmations or not np.isfinite(pcov).all():
         return False
-    if at_x is None or fitting.options.constraints:  # which may hold what the data leave free
+    if at_x is None:
         return False
     is_free = fitting.box.lower < fitting.box.upper
     return _condition(at_x.jacobian[:, is_free]) > _ILL_CONDITIONED
