@@ -86,3 +86,4 @@ def test_more_effort_takes_the_same_course_further():
     short, long = (jaxms.minimize(box, SQUARE, method=jaxms.Adaptive(effort)) for effort in (1, 2))
     assert long.nfev > short.nfev
     assert (long.history.fun[: short.nit] == short.history.fun).all()
+    assert (long.history.nfev[: short.nit] == short.history.nfev).all()

@@ -85,8 +85,8 @@ def warn_of_doubts(
         cause = f": the data do not determine {', '.join(names)}." if names else ""
         if len(names) > 1 and not may_be_lost and _spans_from_zero(fitting) >= _OFF_ORIGIN:
             cause += (
-                " xdata lies far from 0, which can cause this and spoil the fit, as with a "
-                "polynomial. If so, subtract an origin such as xdata.min()."
+                " Either one of them is redundant, or xdata lies too far from 0, which can spoil "
+                "the fit of a polynomial. In that case subtract an origin such as xdata.min()."
             )
         warn_of_fit(f"Covariance of the parameters could not be estimated{cause}")
     elif (rival := _rival(result, pcov, fitting)) is not None:

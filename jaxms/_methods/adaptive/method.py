@@ -22,9 +22,9 @@ class Adaptive(Method):
     Where searches disagree, as on steps or in noise, it also runs an evolution strategy.
 
     Args:
-        effort: scales how long it goes on without a gain. A higher effort takes the same
-            course further, so its answer is no worse, unless the shorter run gained by a last
-            try of the evolution strategy. At `math.inf` only a limit stops it.
+        effort: scales how long it goes on without a gain. A higher effort continues the same
+            run, so its answer is no worse. But a run that may use the strategy can try it just
+            before it stops, and then either may end lower. At `math.inf` only a limit stops it.
         n_starts: searches a round; by default 4 for each CPU device and 256 for each GPU, and 4
             for a black box or in a large batch. Wider rounds take more calls, and fewer rounds.
     """
