@@ -85,7 +85,7 @@ def warn_of_doubts(
         cause = f": the data do not determine {', '.join(names)}." if names else ""
         if len(names) > 1 and not may_be_lost and _spans_from_zero(fitting) >= _OFF_ORIGIN:
             cause += (
-                " Either one of them is redundant, or xdata lies too far from 0, which can spoil "
+                " One of them may be redundant. Or xdata may lie too far from 0, which can spoil "
                 "the fit of a polynomial. In that case subtract an origin such as xdata.min()."
             )
         warn_of_fit(f"Covariance of the parameters could not be estimated{cause}")
@@ -111,7 +111,7 @@ def _may_be_lost_far_from_zero(
         are_tied = np.abs(np.triu(pcov, 1)) > _TIED * np.outer(errors, errors)
         is_suspect = are_tied.any() or not result.confirmations
         return bool(is_suspect) and not _is_a_line(result.x, fitting)
-    # With no covariance a parameter too many is likelier, and that warning names both causes.
+    # With no covariance a parameter too many is likelier, and that warning names the origin.
     if spans_away < _OFF_ORIGIN or result.confirmations or not np.isfinite(pcov).all():
         return False
     if at_x is None:
