@@ -23,6 +23,7 @@ from jaxms.local._protocol import value_tolerance
 # From so many confirmations on, the evidence is called strong. The benchmarks calibrate it.
 STRONG_EVIDENCE = 3
 _STRONG_CORRELATION, _SHOWN_PARAMETERS = 0.9, 30
+_MANY_SEARCHES = 20  # fewer may end alike by chance
 
 
 def _summary(result: Any) -> list[tuple[str, str]]:
@@ -116,7 +117,7 @@ def evidence(result: Any) -> str:
     ]
     return (
         f"weak: {found[count]} the best value, so a lower one may exist. Search for longer, with "
-        "method=jaxms.Adaptive(effort=3), or see whether other seeds agree."
+        "method=jaxms.Adaptive(effort=3), or see whether other seeds agree, as with rng=1."
     )
 
 
@@ -183,7 +184,21 @@ def _warning(result: Any) -> str:
     for status, hint in hints.items():
         if 2 * np.sum(statuses == status) > len(statuses):
             return f"most searches {hint}"
+    if _looks_flat(result):
+        return (
+            "every search ended at about the same value, yet none confirms it. If a large constant "
+            "rounds the differences away, x may be far off: leave it out of the formula"
+        )
     return ""
+
+
+def _looks_flat(result: Any) -> bool:
+    """Searches that met at one point would have confirmed it. A flat bottom looks the same."""
+    if not result.success or result.stderr is not None or result.confirmations != 0:
+        return False
+    values = np.asarray(result.runs.fun)[: int(result.runs.count)]
+    values = values[np.isfinite(values)]
+    return len(values) >= _MANY_SEARCHES and bool(np.ptp(values) < value_tolerance(values.min(), 0))
 
 
 def result_text(result: Any) -> str:

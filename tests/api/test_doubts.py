@@ -233,6 +233,19 @@ def test_a_lost_covariance_says_to_move_an_origin_that_is_off_zero(first, is_adv
     assert any("subtract an origin" in str(each.message) for each in caught) == is_advised
 
 
+@pytest.mark.parametrize(("constant", "is_warned"), [(1, False), (1e8, True)])
+def test_the_summary_warns_of_a_constant_that_rounds_the_objective_away(constant, is_warned):
+    box = jaxms.blackbox(lambda x: constant + np.sum((x - 1) ** 2 + np.sin(3 * x) ** 2))
+    result = jaxms.minimize(box, np.float32([(-3, 3)] * 2))
+    assert ("every search ended" in str(result)) == is_warned
+
+
+def test_an_infeasible_run_blames_no_constant():
+    out_of_reach = jaxms.Constraint(lambda x: x @ x, 100, 200)
+    result = jaxms.minimize(lambda x: 1 + 0 * x[0], [(-2, 2)] * 2, constraints=out_of_reach)
+    assert not result.success and "every search ended" not in str(result)
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_fixed_factor_is_no_sign_of_a_far_origin():
     t, box = np.linspace(1, 2, 30), ([-np.inf, -np.inf, 1], [np.inf, np.inf, 1])
