@@ -14,6 +14,12 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_numpy_rank_promotion", "raise")
+if jax.__version_info__ < (0, 11):
+    # XLA's older emitters compile in half the time, and are gone from later releases. It reads
+    # its flags once, so subprocesses, which run the manual, keep the emitters that users have.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
+        jax.devices()
 
 
 def pytest_addoption(parser):

@@ -42,6 +42,7 @@ class TestACircle:
         assert result.constr_violation == 0 and result.status == Status.MAX_EVALS
 
 
+@pytest.mark.slow
 def test_a_feasible_set_in_separate_pieces():
     def two_discs(x):
         return jnp.minimum(radius(x, np.array([1, 1])) - 0.5, radius(x, np.array([-1.5, 0])) - 0.01)

@@ -213,6 +213,7 @@ def quartic(t, a, b, c, d, e):
     ],
     ids=["a parabola over hours", "a cubic over a month", "constrained", "a quartic over years"],
 )
+@pytest.mark.slow
 def test_a_polynomial_on_dates_is_right_or_says_to_move_the_origin(model, first, span, options):
     u, terms = np.linspace(-1, 1, 100), model.__code__.co_argcount - 1
     y = np.polynomial.chebyshev.chebval(u, np.ones(terms))

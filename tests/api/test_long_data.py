@@ -53,6 +53,7 @@ def test_a_fast_wave_in_long_and_uneven_data():
     ],
     ids=["a far x", "a very far x", "repeats", "two values", "two sessions", "bursts"],
 )
+@pytest.mark.slow
 def test_a_wave_survives_gaps_and_repeats_in_x(t):
     def wave(t, height, frequency, phase, level):
         return height * np.sin(frequency * t + phase) + level

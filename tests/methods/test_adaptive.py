@@ -18,6 +18,7 @@ from jaxms._space.cube import Cube
 
 
 @pytest.mark.parametrize("name", ["easom", "griewank2", "eggholder"])
+@pytest.mark.slow
 def test_the_default_call_solves_hard_problems_and_stops(name):
     solved = 0
     for seed in range(10):
@@ -85,18 +86,24 @@ def test_an_easy_problem_is_cheap():
     assert result.nfev < 250 and result.best_hits >= 4 and len(result.xl) == 1
 
 
+def long_run(seed):
+    options = {"method": jaxms.Adaptive(math.inf), "max_evals": 60_000, "compiled": True}
+    return solve("ripples", [(-5, 5)] * 2, rng=seed, **options)
+
+
 def test_effort_only_lengthens_a_run_and_infinite_effort_leaves_an_exhausted_funnel():
     bounds = [(-5, 5)] * 2
-    usual = solve("ripples", bounds)
-    options = {"method": jaxms.Adaptive(math.inf), "max_evals": 60_000, "compiled": True}
-    long_runs = [solve("ripples", bounds, rng=seed, **options) for seed in range(7)]
-    endless = long_runs[0]
+    usual, endless = solve("ripples", bounds), long_run(0)
     assert endless.nfev == 60_000 and endless.overflow and endless.fun <= usual.fun
     assert len(endless.runs) <= 512 and endless.history.nit[-1] == endless.nit
     assert len(endless.xl) > len(usual.xl)
-    assert np.median([run.unseen for run in long_runs]) < 0.05
     cut = solve("ripples", bounds, method=jaxms.Adaptive(math.inf), max_evals=usual.nfev)
     assert (cut.history.fun == usual.history.fun).all()
+
+
+@pytest.mark.slow
+def test_a_long_run_leaves_little_unseen():
+    assert np.median([long_run(seed).unseen for seed in range(7)]) < 0.05
 
 
 @pytest.mark.parametrize("width", [1, 70])

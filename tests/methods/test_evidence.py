@@ -46,6 +46,7 @@ def test_symmetric_minima_of_one_value_confirm_each_other():
 
 
 @pytest.mark.parametrize("penalty", [0, 1e9])
+@pytest.mark.slow
 def test_searches_that_agree_only_within_heavy_noise_are_no_strong_evidence(penalty):
     random = np.random.default_rng(0)
     box = jaxms.blackbox(

@@ -46,6 +46,7 @@ def test_it_gets_below_the_height_of_noise_and_stops():
 
 
 @pytest.mark.parametrize("failure", [1e6, np.nan])
+@pytest.mark.slow
 def test_a_region_of_failures_does_not_hide_the_noise(failure):
     box = blackbox(lambda x: noisy(x) if np.abs(x - CENTRE).max() < 0.6 else failure)
     # About one run in sixteen stops at the height of the noise, and the others far below it.
