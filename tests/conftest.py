@@ -8,6 +8,7 @@ import pytest
 from jaxms._base.compat import compile_events, enable_x64
 
 TESTS = os.path.dirname(__file__)
+OLDER_EMITTERS = "--xla_cpu_use_fusion_emitters=false"
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Subprocesses read the variable.
@@ -15,11 +16,8 @@ jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 if jax.__version_info__ < (0, 11):
-    # XLA's older emitters compile in half the time, and are gone from later releases. It reads
-    # its flags once, so subprocesses, which run the manual, keep the emitters that users have.
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
-        jax.devices()
+    # These compile in half the time. Later releases have dropped them, and abort on the flag.
+    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {OLDER_EMITTERS}".strip()
 
 
 def pytest_addoption(parser):
@@ -51,6 +49,12 @@ def _share_compiled_code(tmp_path_factory):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [TESTS, os.getenv("PYTHONPATH")]))
     os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture
+def usual_emitters(monkeypatch):
+    """Subprocesses generate code with the emitters that users have."""
+    monkeypatch.setenv("XLA_FLAGS", os.getenv("XLA_FLAGS", "").replace(OLDER_EMITTERS, "").strip())
 
 
 @pytest.fixture(params=["float32", "float64"])

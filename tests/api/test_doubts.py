@@ -207,13 +207,18 @@ def quartic(t, a, b, c, d, e):
     ("model", "first", "span", "options"),
     [
         (lambda t, a, b, c: a * t**2 + b * t + c, 1.7e9, 20_000, {}),
-        (lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d, 1.7e9, 30 * 86_400, {}),
+        pytest.param(
+            lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d,
+            1.7e9,
+            30 * 86_400,
+            {},
+            marks=pytest.mark.slow,
+        ),
         (quartic, 2000, 20, {"constraints": {"type": "ineq", "fun": lambda p: 1e3 - p[0]}}),
         (quartic, 2000, 20, {}),
     ],
     ids=["a parabola over hours", "a cubic over a month", "constrained", "a quartic over years"],
 )
-@pytest.mark.slow
 def test_a_polynomial_on_dates_is_right_or_says_to_move_the_origin(model, first, span, options):
     u, terms = np.linspace(-1, 1, 100), model.__code__.co_argcount - 1
     y = np.polynomial.chebyshev.chebval(u, np.ones(terms))

@@ -48,12 +48,14 @@ def test_a_fast_wave_in_long_and_uneven_data():
         np.append(np.linspace(0, 100, 59_999), 1e6),
         np.repeat(np.linspace(0, 100, 6000), 10),
         np.repeat([0.0, 1.0], 30_000),
-        np.append(np.linspace(0, 50, 30_000), 1e6 + np.linspace(0, 50, 30_000)),
+        pytest.param(
+            np.append(np.linspace(0, 50, 30_000), 1e6 + np.linspace(0, 50, 30_000)),
+            marks=pytest.mark.slow,
+        ),
         np.ravel(np.random.default_rng(2).uniform(0, 1000, (600, 1)) + 1e-5 * np.arange(10)),
     ],
     ids=["a far x", "a very far x", "repeats", "two values", "two sessions", "bursts"],
 )
-@pytest.mark.slow
 def test_a_wave_survives_gaps_and_repeats_in_x(t):
     def wave(t, height, frequency, phase, level):
         return height * np.sin(frequency * t + phase) + level

@@ -27,7 +27,6 @@ def never_sure(monkeypatch):
         monkeypatch.setattr(module, "STRONG_EVIDENCE", np.inf)
 
 
-@pytest.mark.slow
 def test_it_warns_of_miscounted_cycles_and_of_a_limit_that_comes_after_the_first_search():
     with pytest.warns(OptimizeWarning, match="miscounted"):
         first = jaxms.curve_fit(wave, T, Y, callback=lambda result: None).result

@@ -33,6 +33,7 @@ def commands(page):
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda page: page.name
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_emitters")
 def test_examples(page, tmp_path):
     """A page's Python is one program, model.py, which its commands may use."""
     (tmp_path / "model.py").write_text("\n".join(blocks(page, "python")))
@@ -87,6 +88,7 @@ def test_docstrings(function):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_emitters")
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMS_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND")
