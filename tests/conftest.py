@@ -17,14 +17,14 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 if jax.__version_info__ < (0, 11):
     # These compile in half the time. Later releases have dropped them, and abort on the flag.
-    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {OLDER_EMITTERS}".strip()
+    os.environ.setdefault("XLA_FLAGS", OLDER_EMITTERS)
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--sample",
         action="store_true",
-        help="run the slow tests, and a sixth of each file's others",
+        help="run the slow tests, and one case of every sixth test",
     )
 
 
@@ -53,8 +53,9 @@ def _share_compiled_code(tmp_path_factory):
 
 @pytest.fixture
 def usual_emitters(monkeypatch):
-    """Subprocesses generate code with the emitters that users have."""
-    monkeypatch.setenv("XLA_FLAGS", os.getenv("XLA_FLAGS", "").replace(OLDER_EMITTERS, "").strip())
+    """Users' emitters, for a test that runs JAX only in subprocesses: XLA reads its flags once."""
+    if os.getenv("XLA_FLAGS") == OLDER_EMITTERS:
+        monkeypatch.delenv("XLA_FLAGS")
 
 
 @pytest.fixture(params=["float32", "float64"])
