@@ -24,7 +24,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--sample",
         action="store_true",
-        help="run the slow tests, and one case of every sixth test",
+        help="run the slow tests, and one case of every sixth test in each file",
     )
 
 
