@@ -1,7 +1,7 @@
 """The calls behind the checkpoints in `data/`.
 
-`python stored_runs.py FOLDER` writes one for each with whichever jaxms is installed. A new format
-version gets a new folder; the files of a released version are never written again.
+`python stored_runs.py FOLDER` writes one for each with whichever jaxms is installed, and with
+`--x64-off` those of `WITH_X64_OFF`. The files of a release are never written again.
 """
 
 import functools
@@ -106,12 +106,26 @@ LATER_RUNS = {
     "surrogate": (by_surrogate, {"max_evals": 20}),
 }
 
+# With x64 off, which made float32 runs of them all in the release that wrote `version-2-float32`.
+TENTHS = [(-4.9, 5.1)] * 2  # float32 rounds them
+PLAIN = jaxms.blackbox(lambda x: ripples(x, np))
+WITH_X64_OFF = {
+    "adaptive": (minimizing(bounds=TENTHS, x0=[0.3, 1.1], capacity=FEW), {"max_evals": 250}),
+    "finished": (minimizing(capacity=FEW), {}),
+    "blackbox": (minimizing(PLAIN, TENTHS, capacity=FEW), {"max_evals": 700}),
+    "blackbox-finished": (minimizing(PLAIN, capacity=FEW), {}),
+    **{name: RUNS[name] for name in ("constrained", "rbf", "fit", "blackbox-fit")},
+    **{name: LATER_RUNS[name] for name in ("curve-fit-jax", "curve-fit-numpy", "surrogate")},
+}
+
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    folder = Path(sys.argv[1])
-    for name, (call, limits) in (RUNS | LATER_RUNS).items():
+    folder, is_x64 = Path(sys.argv[1]), "--x64-off" not in sys.argv
+    jax.config.update("jax_enable_x64", is_x64)
+    for name, (call, limits) in (RUNS | LATER_RUNS if is_x64 else WITH_X64_OFF).items():
         call(**limits, checkpoint=folder / f"{name}.npz")
-    curve_fitting(np)(checkpoint=folder / "curve-fit-finished.npz").save(folder / "result.npz")
+    if is_x64:
+        finished = curve_fitting(np)(checkpoint=folder / "curve-fit-finished.npz")
+        finished.save(folder / "result.npz")
     study = told_by_hand(folder / "ask-tell.npz")
     points = study.ask(8)
     study.tell(points[:6], [ripples(x, np) for x in points[:6]])
