@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxms._api.local_search import local_search
 from jaxms._base.checks import key_data, positive_int
-from jaxms._base.compat import enable_x64
 from jaxms._base.identity import describe
+from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import Checkpoint, Identity
 from jaxms._drivers.study import Study
@@ -28,7 +28,7 @@ _REACH, _STEPS = 10.0, 40
 def search_surface(fun: Any, starts: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
     """The ends of searches from these starts, best first."""
     bounds = np.tile([-_REACH, _REACH], (starts.shape[1], 1))
-    runs = local_search(fun, bounds, starts, args, local=BFGS(max_steps=_STEPS))
+    runs = local_search(fun, bounds, starts, args, local=BFGS(max_steps=_STEPS), dtype=DOUBLE)
     return runs.x[np.argsort(runs.fun)]
 
 
@@ -63,9 +63,9 @@ class AskTell:
         if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
         budget = np.inf if max_evals is None else positive_int("max_evals", max_evals)
-        with enable_x64():
+        with computing_in(DOUBLE):
             (point,) = readings("x0", bounds, None, prefers_stack=False)
-            self._layout, space, _ = read_bounds(bounds, point)
+            self._layout, space, _ = read_bounds(bounds, point, DOUBLE)
             self._inputs = Inputs(space, read_limits((), (), space.lower.dtype)[0], [])
             self._labels, x0 = labels_of(bounds), np.zeros((0, self._layout.size))
             key = np.asarray(key_data(rng))
@@ -78,7 +78,7 @@ class AskTell:
 
     def ask(self, n: int = 1) -> Any:
         """`n` points to evaluate, stacked along a first axis. They differ from those pending."""
-        with enable_x64():
+        with computing_in(DOUBLE):
             points = [self._study.ask() for _ in range(positive_int("n", n))]
         self._save()
         return self._in_users_terms(points)
@@ -97,7 +97,7 @@ class AskTell:
             raise TypeError(f"values must be numbers, or NaN for a failed run: {error}") from error
         if len(values) != len(points):
             raise ValueError(f"x holds {len(points)} points, but there are {len(values)} values.")
-        with enable_x64():
+        with computing_in(DOUBLE):
             for point, value in zip(points, values.astype(points.dtype), strict=True):
                 score, violation = score_points(value, np.zeros(0), inputs.limits)
                 rating = Ratings.of(points.dtype, value=value, violation=violation, score=score)
@@ -109,7 +109,7 @@ class AskTell:
         """Give up one pending point or a stack of them, such as all of `pending`."""
         if not sum(np.size(leaf) for leaf in jax.tree.leaves(x)):
             return
-        with enable_x64():
+        with computing_in(DOUBLE):
             points, _ = read_points("x", x, self._layout, self._inputs.space, self._labels)
         self._study.withdraw(points)
         self._save()
@@ -123,7 +123,7 @@ class AskTell:
     def result(self) -> Result:
         """The result so far. Its status is RUNNING, since only you know when to stop."""
         space = self._inputs.space
-        with enable_x64(), np.errstate(all="ignore"):
+        with computing_in(DOUBLE), np.errstate(all="ignore"):
             flat = flat_result(self._study.record(), np.int32(Status.RUNNING), -np.inf, space)
         return with_plain_scalars(in_users_terms(flat, self._layout, space))
 

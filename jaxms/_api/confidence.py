@@ -1,6 +1,5 @@
 """`confidence_intervals`: how far each parameter can move before the fit is worse than chance."""
 
-import contextlib
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +9,8 @@ import numpy as np
 from scipy import special
 
 from jaxms._api.options import statistics_of
-from jaxms._api.problem import Request, read_problem
+from jaxms._api.problem import Request, posed
 from jaxms._base.checks import instance_of, is_traced, warn
-from jaxms._base.compat import enable_x64
 from jaxms._drivers.profiles import find_crossings
 from jaxms._objective.outputs import real_parts
 from jaxms._results.covariance import noise_variance
@@ -60,10 +58,9 @@ def confidence_intervals(
     if not np.isfinite(result.fun):
         raise ValueError("result has no finite value, so it has no intervals.")
     rise, statistics = threshold_rise(result, level), statistics_of(result)
-    with precision_of(result):
-        loss = statistics.loss if statistics else None
-        request = Request(fun, result.bounds, args, result.x, constraints=constraints, loss=loss)
-        problem = read_problem(request)
+    loss, given = statistics.loss if statistics else None, (fun, result.bounds, args, result.x)
+    request = Request(*given, constraints=constraints, loss=loss, dtype=precision_of(result))
+    with posed(request) as problem:
         space, best, value = problem.backend.inputs.space, problem.points[0], float(result.fun)
         (now,) = problem.backend.search_held(best[None], np.ones((1, len(best)), bool)).score
         if not abs(now - value) <= _NOTICEABLE * rise + 1e-5 * abs(value):
@@ -91,10 +88,8 @@ def confidence_intervals(
     )
 
 
-def precision_of(result: Result) -> contextlib.AbstractContextManager[Any]:
-    """A float64 result stays so, as `curve_fit`'s is, whatever JAX's setting."""
-    is_double = np.asarray(result.fun).dtype == np.float64
-    return enable_x64() if is_double else contextlib.nullcontext()
+def precision_of(result: Result) -> np.dtype:
+    return np.asarray(result.fun).dtype
 
 
 def critical_value(result: Result, level: float) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxms._base.checks import is_pandas, is_traced, warn
 from jaxms._base.identity import attributes
+from jaxms._base.precision import users_x64
 from jaxms._objective.tables import to_array
 from jaxms._space.box import Space
 from jaxms._space.layout import Layout
@@ -31,16 +32,18 @@ _CONSTANT = 1e-12
 _DEEPEST, _MOST_PARTS, _MOST_COLUMNS, _SHOWN_ROWS = 4, 64, 16, 10
 
 
-def warn_of_rounded_data(fun: Any, args: tuple[Any, ...], data: list[Any]) -> None:
-    """`data` are the arrays that a trace uses, of which JAX has already rounded some."""
-    if jax.dtypes.canonicalize_dtype(float) == np.float64:
+def warn_of_rounded_data(fun: Any, args: tuple[Any, ...], data: list[Any], dtype: Any) -> None:
+    """`data` are the arrays that a trace in this `dtype` uses. JAX has already rounded some."""
+    if users_x64():
         return
     with np.errstate(all="ignore"):
         for array in _numbers(data):
+            if dtype == np.float64 and array.itemsize == 8:
+                continue
             if _damage(array) or _may_hide_damage(array):
                 name, original = _origin(array, fun, args)
                 if damage := _damage(original):
-                    warn(f"JAX computes in 32 bits here, which {damage} of {name}. {_CURE}")
+                    warn(f"JAX works in 32 bits here, which {damage} of {name}. {_CURE}")
 
 
 def warn_of_rounded_limits(layout: Layout, exact: Space) -> None:

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxms._api.problem import Request, read_problem
+from jaxms._api.problem import Request, posed
 from jaxms._base.arrays import Array
 from jaxms._base.checks import fits_in_memory
-from jaxms._base.mesh import own_mesh
+from jaxms._base.precision import read_dtype
 from jaxms._base.status import SearchStatus
 from jaxms._engine.compiled import search_from
 from jaxms._engine.state import PoolConfig
@@ -32,6 +32,7 @@ def local_search(
     *,
     local: Solver | None = None,
     mesh: Mesh | None = None,
+    dtype: Any = None,
 ) -> Runs:
     """Run one bounded local search from each start, all in one compiled batch.
 
@@ -46,8 +47,8 @@ def local_search(
     """
     if starts is None:
         raise ValueError("starts holds no points. Give at least one.")
-    with own_mesh(mesh):
-        problem = read_problem(Request(fun, bounds, args, starts, "starts", local=local, mesh=mesh))
+    given = fun, bounds, args, starts, "starts"
+    with posed(Request(*given, local=local, mesh=mesh, dtype=read_dtype(dtype))) as problem:
         backend, layout, inputs = problem.backend, problem.layout, problem.backend.inputs
         points = problem.points
         size = 6 * len(points) * (layout.size + 3) * backend.dtype.itemsize

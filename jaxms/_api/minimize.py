@@ -33,6 +33,7 @@ def minimize(
     mesh: Mesh | None = None,
     capacity: Capacity | None = None,
     compiled: bool | None = None,
+    dtype: Any = None,
 ) -> Result:
     """Find the global minimum of `fun` in a box, and list the other minima met on the way.
 
@@ -43,7 +44,7 @@ def minimize(
         fun: `fun(x, *args)`, a scalar JAX function, or a `blackbox`.
         bounds: (low, high) pairs, SciPy's `Bounds`, or `Bounds` for pytrees and log scales.
             None or infinity leaves a side open. Scalar limits, or none at all, take the shape of
-            `x0`. Their float dtype sets the precision.
+            `x0`.
         args: data for `fun` and the constraints. New numbers here compile nothing.
         x0: a point, or a stack of them, to search from first. Along an open side it also tells
             the size to look at.
@@ -63,6 +64,9 @@ def minimize(
             seconds and then runs much faster. By default it does once a run has grown long, and at
             once with a `mesh` or on an accelerator. Pass True if you will make many such calls.
             It changes nothing for a black box, or under `jit`, `vmap` and `grad`.
+        dtype: float32 or float64. By default a direct call computes in float64, whatever JAX's
+            setting, unless `fun` cannot run there or would give other numbers. Under `jit`, `vmap`
+            and `grad` it follows JAX.
 
     Example:
         >>> result = jaxms.minimize(lambda x: jnp.sin(3 * x[0]) + 0.1 * x[0] ** 2, [(-5, 5)])
@@ -84,6 +88,7 @@ def minimize(
         mesh=mesh,
         capacity=capacity,
         compiled=compiled,
+        dtype=dtype,
     )
     return solve(fun, bounds, args, options)
 
@@ -107,6 +112,7 @@ def least_squares(
     mesh: Mesh | None = None,
     capacity: Capacity | None = None,
     compiled: bool | None = None,
+    dtype: Any = None,
     loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     absolute_sigma: bool = False,
@@ -148,5 +154,6 @@ def least_squares(
         mesh=mesh,
         capacity=capacity,
         compiled=compiled,
+        dtype=dtype,
     )
     return solve(residuals, bounds, args, options, read_statistics(loss, f_scale, absolute_sigma))

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxms._base.arrays import count_dtype, namespace
 from jaxms._base.checks import instance_of, is_traced, one_of, positive_float, positive_int
+from jaxms._base.precision import read_dtype
 from jaxms._engine.record import Capacity
 from jaxms._engine.state import StopAt
 from jaxms._methods.protocol import Method
@@ -39,8 +40,10 @@ class Options:
     mesh: Any
     capacity: Capacity | None
     compiled: bool | None
+    dtype: Any
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "dtype", read_dtype(self.dtype))
         if self.method is not None:
             instance_of(
                 "method", self.method, Method, "jaxms.Adaptive(), Multistart() or Surrogate()"

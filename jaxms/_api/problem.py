@@ -1,6 +1,7 @@
 """Read and check what every entry point takes, and choose the backend for it."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 from jaxms._api.data_checks import warn_of_rounded_data, warn_of_rounded_limits
 from jaxms._base.arrays import Array
 from jaxms._base.checks import instance_of, is_traced
-from jaxms._base.compat import enable_x64
-from jaxms._base.mesh import read_mesh
+from jaxms._base.mesh import own_mesh, read_mesh
+from jaxms._base.precision import DOUBLE, as_the_user, computing_in
 from jaxms._engine.backend import Backend
 from jaxms._engine.compiled import CompiledBackend
 from jaxms._engine.hosted import HostBackend
@@ -20,8 +21,9 @@ from jaxms._objective.evaluation import Inputs
 from jaxms._objective.host import HostObjective
 from jaxms._objective.losses import Loss, OwnLoss
 from jaxms._objective.outputs import check_output
-from jaxms._objective.tracing import MISREADINGS, trace, ways_to_pass
-from jaxms._space.bounds import labels_of, read_bounds
+from jaxms._objective.precision import first_choice, in_best_precision
+from jaxms._objective.tracing import MISREADINGS, Traced, trace, ways_to_pass
+from jaxms._space.bounds import labels_of, read_bounds, sides
 from jaxms._space.box import Space
 from jaxms._space.constraints import Constraint, read_constraints, read_limits
 from jaxms._space.layout import Layout
@@ -49,6 +51,7 @@ class Request:
     loss: Loss | None = None  # of a fit
     on_host: bool = False  # call even a JAX function from Python
     numbers: Any = ()  # the rest of the call's, any of which may be traced
+    dtype: np.dtype | None = None
 
 
 class Problem(NamedTuple):
@@ -60,6 +63,15 @@ class Problem(NamedTuple):
     traced: bool  # the call stands under jit, vmap or grad
     args: tuple[Any, ...]
     data: list[Any]  # the arrays that a JAX objective uses
+
+
+@contextlib.contextmanager
+def posed(request: Request) -> Iterator[Problem]:
+    """The problem, in a block that computes in its precision and on its mesh."""
+    with own_mesh(request.mesh):
+        problem = read_problem(request)
+        with computing_in(problem.backend.dtype):
+            yield problem
 
 
 def read_problem(request: Request) -> Problem:
@@ -82,61 +94,62 @@ def read_problem(request: Request) -> Problem:
 
 
 def _read(request: Request, point: Any, args: tuple[Any, ...], is_in_doubt: bool) -> Problem:
-    layout, space, valid = read_bounds(request.bounds, point)
-    points, inside = np.zeros((0, layout.size), space.lower.dtype), np.ones(0, bool)
-    if request.points is not None:
-        name, labels = request.points_name, labels_of(request.bounds)
-        points, inside = read_points(name, request.points, layout, space, labels)
-        space = space.sized_by(points) if name == "x0" else space
     constraints, mesh = read_constraints(request.constraints), read_mesh(request.mesh)
     functions = [constraint.fun for constraint in constraints]
+    given = sides(request.bounds)[:2], request.points, args, constraints, request.numbers
+    traced = in_trace(*given)
+    dtype = first_choice(request.dtype, traced)
+    layout, exact, _ = read_bounds(request.bounds, point, dtype if is_traced(given[:2]) else DOUBLE)
     solver = _choose_solver(request.local, layout.size, request.loss is not None)
-    traced = in_trace(space, points, args, constraints, request.numbers)
     if constraints:
         refuse_hidden_calls(solver, "constraints")
-    exact = _exact_limits(request.bounds, point, space)
+    space, points, inside, valid = _placed(request, point, dtype)
+
+    def trace_in(dtype: np.dtype) -> Traced:
+        options = {"loss": request.loss, "factor": solver._needs_factor}
+        return trace(request.fun, functions, args, layout, dtype, **options)  # type: ignore[arg-type]
 
     backend: Backend
-    data: list[Any]
     # A loss in SciPy's style is NumPy code.
     is_hosted = request.loss is not None and isinstance(request.loss.name, OwnLoss) and not traced
     if is_hosted or request.on_host or is_blackbox(request.fun, functions):
         _check_blackbox(traced, mesh, solver)
         if is_in_doubt:
             x = layout.unflatten(space.to_user(points[0]).astype(float))
-            check_output(_name(request), request.fun(x, *args))
+            with as_the_user():
+                check_output(_name(request), request.fun(x, *args))
         host = HostObjective(request.fun, functions, args, layout, space, exact, request.loss)
         inputs, solver, _ = _constrained(constraints, host.constraint_shapes, space, [], solver)
-        backend, data = HostBackend(host, inputs, solver), []
+        with computing_in(dtype):
+            backend, data = HostBackend(host, inputs, solver), []
     else:
-        program, operands, data, is_rough = trace(
-            request.fun,
-            functions,
-            args,
-            layout,
-            points.dtype,
-            loss=request.loss,
-            factor=solver._needs_factor,
-        )
-        warn_of_rounded_data(request.fun, args, data)
-        shapes = program.constraint_shapes
-        inputs, solver, in_order = _constrained(constraints, shapes, space, operands, solver)
-        backend, valid = CompiledBackend(program, inputs, solver, mesh, is_rough), valid & in_order
-    if exact is not space:
+        found = in_best_precision(trace_in, request.dtype, traced)
+        if found.dtype != dtype:
+            space, points, inside, valid = _placed(request, point, found.dtype)
+        data, shapes = found.data, found.program.constraint_shapes
+        warn_of_rounded_data(request.fun, args, data, found.dtype)
+        inputs, solver, in_order = _constrained(constraints, shapes, space, found.operands, solver)
+        with computing_in(found.dtype):
+            backend = CompiledBackend(found.program, inputs, solver, mesh, found.is_rough)
+        valid = valid & in_order
+    if backend.dtype != exact.lower.dtype and not is_traced(exact):
         warn_of_rounded_limits(layout, exact)
     return Problem(backend, layout, points, inside, valid, traced or is_traced(inputs), args, data)
 
 
+def _placed(request: Request, point: Any, dtype: np.dtype) -> tuple[Space, Array, Array, Array]:
+    """The space and the points in it; which of those are inside; whether the limits are valid."""
+    layout, space, valid = read_bounds(request.bounds, point, dtype)
+    points, inside = np.zeros((0, layout.size), dtype), np.ones(0, bool)
+    if request.points is not None:
+        name, labels = request.points_name, labels_of(request.bounds)
+        points, inside = read_points(name, request.points, layout, space, labels)
+        space = space.sized_by(points) if name == "x0" else space
+    return space, points, inside, valid
+
+
 def _name(request: Request) -> str:
     return "residuals" if request.loss else "fun"
-
-
-def _exact_limits(bounds: Any, point: Any, space: Space) -> Space:
-    """The limits before float32 rounded them."""
-    if space.lower.dtype == np.float64 or is_traced((space, point)):
-        return space
-    with enable_x64():
-        return read_bounds(bounds, point)[1]
 
 
 def _constrained(

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._api.problem import Request, read_problem
+from jaxms._api.problem import Request, posed
 from jaxms._base.arrays import Array, own_numerics
 from jaxms._base.checks import fits_in_memory, instance_of, key_data, positive_int
-from jaxms._base.mesh import own_mesh, replicate, to_numpy
+from jaxms._base.mesh import replicate, to_numpy
+from jaxms._base.precision import read_dtype
 from jaxms._methods.multistart import drawing
 from jaxms._methods.multistart.method import FrozenMultistart, Multistart
 from jaxms._methods.multistart.samplers import RBF, Sampler
@@ -31,6 +32,7 @@ def sample(
     rng: Any = 0,
     constraints: Any = (),
     mesh: Mesh | None = None,
+    dtype: Any = None,
 ) -> Any:
     """Promising points in the box, in your coordinates, stacked along a first axis.
 
@@ -47,10 +49,8 @@ def sample(
     instance_of("sampler", sampler, Sampler, "jaxms.samplers.RBF()")
     sampler._check_count("n_points", count)
     method, key = Multistart(sampler, count)._static(), key_data(rng)
-    with own_mesh(mesh):
-        problem = read_problem(
-            Request(fun, bounds, args, x0, "x0", constraints, LBFGS(), mesh, numbers=rng)
-        )
+    given = fun, bounds, args, x0, "x0", constraints, LBFGS(), mesh
+    with posed(Request(*given, numbers=rng, dtype=read_dtype(dtype))) as problem:
         backend, mesh = problem.backend, problem.backend.mesh
         size = 4 * (count + sampler.n_train) * backend.n * backend.dtype.itemsize
         fits_in_memory(size, f"n_points={count:,} from {sampler!r}", "Ask for fewer.")

@@ -13,15 +13,15 @@ import numpy as np
 from jaxms._api.ask_tell import search_surface
 from jaxms._api.data_checks import missing_data
 from jaxms._api.options import Options
-from jaxms._api.problem import Problem, Request, read_problem, refuse_hidden_calls
+from jaxms._api.problem import Problem, Request, posed, refuse_hidden_calls
 from jaxms._base.arrays import Array, namespace, own_numerics
 from jaxms._base.checks import fits_in_memory, is_traced, is_unrepeatable, key_data, warn
 from jaxms._base.identity import describe, describe_extras
-from jaxms._base.mesh import own_mesh, to_numpy
+from jaxms._base.mesh import to_numpy
 from jaxms._base.status import Status
 from jaxms._drivers import traced
 from jaxms._drivers.batch import Starts
-from jaxms._drivers.checkpoint import ABSENT, Checkpoint, Identity
+from jaxms._drivers.checkpoint import ABSENT, Checkpoint, Identity, stored_precision
 from jaxms._drivers.host import HostRun
 from jaxms._drivers.stored_run import resume_run
 from jaxms._drivers.study import Study
@@ -111,20 +111,20 @@ def solve(
     curve: Curve | None = None,
 ) -> Result:
     started = time.monotonic()
-    with own_mesh(options.mesh):
-        request = Request(
-            fun,
-            bounds,
-            args,
-            options.x0,
-            constraints=options.constraints,
-            local=options.local,
-            mesh=options.mesh,
-            loss=statistics.loss if statistics else None,
-            on_host=options.method is not None and options.method._needs_host,
-            numbers=(options.rng, options.max_evals, options.target),
-        )
-        problem = read_problem(request)
+    request = Request(
+        fun,
+        bounds,
+        args,
+        options.x0,
+        constraints=options.constraints,
+        local=options.local,
+        mesh=options.mesh,
+        loss=statistics.loss if statistics else None,
+        on_host=options.method is not None and options.method._needs_host,
+        numbers=(options.rng, options.max_evals, options.target),
+        dtype=stored_precision(options.checkpoint) if options.dtype is None else options.dtype,
+    )
+    with posed(request) as problem:
         hints = _hints(problem, curve) if statistics else None
         key = key_data(options.rng)
         call = _Call(problem, args, options, statistics, hints, curve, key, started)
@@ -300,6 +300,8 @@ def _identity(call: _Call, method: Method) -> Identity:
         "the loss": [str(call.statistics or Statistics())],
     }
     added = {"the masks, labels or attributes in args": describe_extras(args)}
+    if options.dtype is not None:  # see `stored_precision`
+        texts["dtype"].append(f"{backend.dtype.name}, as asked")
     former: dict[str, list[str]] = {}
     if call.curve is not None:
         # `curve_fit` has called the model to check it, whichever way the stored run called it.

@@ -53,6 +53,7 @@ def _solve(flags: argparse.Namespace, users_file: Path | None) -> int:
     x0 = None if flags.x0 is None else options.numbers("--x0", flags.x0.split(","))
     _check_outputs(flags, users_file)
     figure = flags.plot and report.figure_for(flags.plot)
+    # The user's file may make arrays as it is imported.
     jax.config.update("jax_enable_x64", flags.precision == "float64")
     if not flags.no_cache:
         _keep_compiled_code()
@@ -75,6 +76,7 @@ def _solve(flags: argparse.Namespace, users_file: Path | None) -> int:
         solve = jaxms.least_squares if flags.least_squares else jaxms.minimize
         passed = ("rng", "max_evals", "max_time", "target", "checkpoint")
         given = {name: getattr(flags, name) for name in passed}
+        given["dtype"] = "float32" if flags.precision == "float32" else None
         started = time.time()
         with compile_events() as events:
             try:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxms._base.mesh import highest_of_hosts, spans_hosts
+from jaxms._base.precision import SINGLE
 from jaxms._drivers import version_1
 from jaxms._results import archive, saving
 from jaxms._results.types import Result
@@ -115,6 +116,14 @@ class Checkpoint:
                 f"max_evals is {max_evals}, but the run in {self.path} has made {made} calls "
                 "already. Raise it, or open the file with jaxms.load."
             )
+
+
+def stored_precision(path: str | os.PathLike | None) -> np.dtype | None:
+    """Float32, if the file's run came to that without being asked to. It goes on as it began."""
+    if path is None or not os.path.isfile(path):
+        return None
+    stored = archive.read(path)[1].get("problem", {}).get("dtype")
+    return SINGLE if stored in ("float32", ["float32"]) else None
 
 
 def refusal(path: str | os.PathLike, reason: str) -> ValueError:

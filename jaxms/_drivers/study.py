@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxms._base.arrays import Array, count_dtype, own_numerics
-from jaxms._base.compat import enable_x64
+from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._base.status import SearchStatus
 from jaxms._drivers.checkpoint import Arrays, Checkpoint
 from jaxms._engine.minima import SAME_PLACE, Hits, Minima, Places
@@ -90,7 +90,7 @@ class Study:
         else:
             spent = min(known / self.budget, 1) if np.isfinite(self.budget) else _OPEN_ENDED
             context = Context(calls, pending, spent, self._random(self.asked), self.search)
-            with enable_x64(), np.errstate(all="ignore"):
+            with computing_in(DOUBLE), np.errstate(all="ignore"):
                 unit, step, self.region = method.propose(self.region, context)
             point = self._from_unit(unit)
         self.pending.append((point, step))

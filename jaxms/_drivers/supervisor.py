@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxms._base.interrupts import keeping_ctrl_c, raise_lost_ctrl_c
 from jaxms._base.mesh import highest_of_hosts, spans_hosts
+from jaxms._base.precision import as_the_user
 from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import Checkpoint
 from jaxms._drivers.progress import Progress
@@ -135,7 +136,8 @@ def attach_result(error: BaseException, result: Any, news: str) -> None:
 def _call_back(callback: Callable[..., Any], result: Result) -> bool:
     """Whether it asks to stop."""
     try:
-        callback(intermediate_result=result) if _by_keyword(callback) else callback(result)
+        with as_the_user():
+            callback(intermediate_result=result) if _by_keyword(callback) else callback(result)
     except StopIteration:
         return True
     except (TypeError, AttributeError) as error:

@@ -12,12 +12,14 @@ import numpy as np
 from jaxms._base.arrays import Array
 from jaxms._base.interrupts import raise_lost_ctrl_c
 from jaxms._base.packed import Packed, number, vector
+from jaxms._base.precision import SINGLE, as_the_user, computing_in
 from jaxms._base.status import Status
 from jaxms._objective.blackbox import BlackBox, Caller, Halt, is_blackbox
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.journal import Journal
 from jaxms._objective.losses import Loss
 from jaxms._objective.outputs import OutputLayout
+from jaxms._objective.precision import in_best_precision
 from jaxms._objective.program import Program
 from jaxms._objective.tracing import trace
 from jaxms._space.box import Space
@@ -85,7 +87,7 @@ class Functions:
             box.wide, box.clip(box.clip(0 * box.size) + box.size), box.lower + box.width / 2
         )
         centre = self._to_user(space, centre)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), as_the_user():
             self.constraint_shapes = [c([centre], False)()[0].shape for c in self._callers[1:]]
         self._n_constraints = sum(shape[0] for shape in self.constraint_shapes)
         self.deadline, self._users_errors = math.inf, np.geterr()
@@ -129,7 +131,7 @@ class Functions:
             return self._remembered(inputs, points, outputs, None)
         answers: list[_Answer] = []
         try:
-            with np.errstate(**self._users_errors):  # type: ignore[arg-type]
+            with np.errstate(**self._users_errors), as_the_user():  # type: ignore[arg-type]
                 for wait in self._each_answer(inputs, points, derivative):
                     answers.append(wait())
         finally:
@@ -143,11 +145,13 @@ class Functions:
         """For each point, in turn, a function that waits for its call."""
 
         def one(point: np.ndarray, wait: Callable[[], _Answer]) -> Calls:
-            answer = wait()
+            with as_the_user():
+                answer = wait()
             with np.errstate(all="ignore"):
                 return self._gathered(inputs, point[None], [answer])
 
-        pairs = zip(points, self._each_answer(inputs, points, derivative), strict=True)
+        with as_the_user():  # a `map` may begin at once
+            pairs = zip(points, self._each_answer(inputs, points, derivative), strict=True)
         return [functools.partial(one, *pair) for pair in pairs]
 
     def _each_answer(
@@ -211,15 +215,17 @@ def _as_blackbox(
         return function
     if is_blackbox(function):
         return BlackBox(function, None, None)
-    dtype = space.lower.dtype
+    trace_in = functools.partial(trace, function, (), args, layout, loss=Loss(), factor=True)
     try:
-        program, operands, *_ = trace(function, (), args, layout, dtype, loss=Loss(), factor=True)
+        traced = in_best_precision(trace_in, SINGLE if space.lower.dtype == SINGLE else None)
     except TypeError:
         return BlackBox(function, None, None)
+    program, dtype = traced.program, traced.dtype
 
     def both(x: Any, *_: Any) -> tuple[Any, np.ndarray]:
         flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)]).astype(dtype)
-        found = jax.device_get(program.compiled(Program.linearize)(flat, operands))
+        with computing_in(dtype):
+            found = jax.device_get(program.compiled(Program.linearize)(flat, traced.operands))
         return program.output_layout.unflatten(found.residuals), found.jacobian
 
     return BlackBox(both, True, None)

@@ -1,5 +1,6 @@
 """Finite differences that stay inside the box."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,12 @@ _TOWERING, _FINE_CHANGE, _FINEST = 5e4, 1e-5, 1e-6
 _FIRST_RUNG, _RUNG, _MOST_RUNGS, _STRAIGHT = 1e-4, 30.0, 25, 1e-11
 # From this share on, a step has shown nothing. In noise there may be no better than the second.
 _CROOKED, _CROOKED_IN_NOISE = 0.1, 0.5
+# No step is lengthened beyond this share of its variable's size.
+_LONGEST = 3e-3
+# The usual step may span a feature if it bends the outputs by this share of their size. It does if
+# a shorter one shows a curvature that differs by the second share, and that a still shorter one
+# confirms to the third.
+_BENT, _NO_PARABOLA, _CONFIRMED, _SHORTER_RUNGS = 1e-9, 1e-6, 1e-2, 3
 
 
 class Stencils(NamedTuple):
@@ -78,6 +85,49 @@ def finer_units(
 
 def steps_at(points: np.ndarray, units: np.ndarray, noise: float) -> np.ndarray:
     return step_share(points.dtype, noise) * size_at(points, units)
+
+
+def lengthened(
+    steps: np.ndarray, share: float, lift: np.ndarray, precise: np.ndarray
+) -> np.ndarray:
+    """For values that are `lift` times their own range, and so have that many fewer digits."""
+    lift = np.fmax(lift, 1)
+    central = np.minimum(share * lift, np.cbrt(share**2 * lift))
+    wanted = np.minimum(np.where(precise, central, share * np.sqrt(lift)), _LONGEST)
+    return steps * np.maximum(wanted / share, 1)[:, None]
+
+
+def narrow_units(
+    call: Callable[[np.ndarray], np.ndarray], point: np.ndarray, box: Box, units: np.ndarray
+) -> np.ndarray:
+    """A finer unit for each variable whose usual step spans a feature, and infinity for the others.
+
+    A date is millions of days from zero, and its peak may be one day wide. Noise bends the outputs
+    too, but no two steps agree on its curvature.
+    """
+    outputs, steps = call(point[None])[0], steps_at(point, units, 0)
+    found, bends = np.full(len(point), np.inf), []
+    is_bent = box.width > 0
+    for rung in range(1 + _SHORTER_RUNGS):
+        step = steps / _RUNG**rung
+        is_bent &= step > _RUNG * np.spacing(abs(point))
+        if not is_bent.any():
+            break
+        near = stencils(point[None], box.holding(~is_bent, point), step[None], np.ones(1, bool))
+        moves = (near.points - point).sum(axis=1).reshape(2, -1, 1)
+        slopes = (call(near.points) - outputs).reshape(2, len(near.variables), -1) / moves
+        bends.append(np.full((len(point), len(outputs)), np.nan))
+        bends[-1][is_bent] = (slopes[0] - slopes[1]) / (moves[0] - moves[1])
+        is_bent &= abs(bends[0]).sum(axis=1) * steps**2 > _BENT * abs(outputs).sum()
+    gaps = [abs(a - b).sum(axis=1) / abs(b).sum(axis=1) for a, b in itertools.pairwise(bends)]
+    for rung, gap in enumerate(gaps[1:], 2):
+        is_narrow = (gaps[0] > _NO_PARABOLA) & (gap < _CONFIRMED * np.minimum(gaps[0], 1))
+        found = np.where(is_narrow & np.isinf(found), size_at(point, units) / _RUNG**rung, found)
+    return found
+
+
+def most_calls_for_units(n: int) -> int:
+    return 1 + 2 * n * (1 + _SHORTER_RUNGS)
 
 
 def stencils(centres: np.ndarray, box: Box, steps: np.ndarray, precise: np.ndarray) -> Stencils:

@@ -11,6 +11,9 @@ from jaxms._objective.differences import (
     along_each,
     careful_slopes,
     finer_units,
+    lengthened,
+    most_calls_for_units,
+    narrow_units,
     stencils,
     step_share,
     steps_at,
@@ -29,7 +32,15 @@ _MARGIN = 10  # on an accuracy that has been measured
 
 class HostObjective(Functions):
     def probe(self, inputs: Inputs, points: np.ndarray) -> Ratings:
-        return self.call(inputs, points).ratings
+        ratings = self.call(inputs, points).ratings
+        self._note_range(ratings.value)
+        return ratings
+
+    def _note_range(self, values: np.ndarray) -> None:
+        """Searches add nothing to it: their order, and so their steps, would follow the budget."""
+        values = np.append(self.memory.get("range", []), values[np.isfinite(values)])
+        if len(values) and not self.squares:
+            self.memory["range"] = np.array([values.min(), values.max()])
 
     def read(
         self, inputs: Inputs, points: np.ndarray, linear: np.ndarray
@@ -82,15 +93,23 @@ class HostObjective(Functions):
     def measure_noise(self, inputs: Inputs, start: np.ndarray, budget: float) -> None:
         """Evaluate a line beside the best point, or beside `start` if there is none."""
         box, centre = inputs.space.box, self.best.x if self.best else start
-        if budget < LINE_POINTS + self.squares * (1 + len(centre) + LINE_POINTS):
+        is_first = "units" not in self.memory
+        most = LINE_POINTS + self.squares * (1 + len(centre) + LINE_POINTS)
+        if budget < most + is_first * most_calls_for_units(len(centre)):
             return
 
+        def outputs_at(points: np.ndarray) -> np.ndarray:
+            return self.split(self.call(inputs, points).outputs)[0]
+
         def along(units: np.ndarray) -> Noise:
-            outputs = self.call(inputs, self.noise.line(centre, units, box)).outputs
-            score = RatedPoint(self.memory["best"]).score
-            return self.noise.measured(self.split(outputs)[0], score, self.squares)
+            outputs = outputs_at(self.noise.line(centre, units, box))
+            self._note_range(self.noise.extrapolated(outputs[:, 0]))
+            return self.noise.measured(outputs, RatedPoint(self.memory["best"]).score, self.squares)
 
         units = self.first_units(centre, box)
+        if is_first:
+            self.memory["units"] = narrow_units(outputs_at, centre, box, units)
+        units = np.minimum(units, self.memory["units"])
         noise = along(units)
         if noise.is_present and self.squares:  # unless the line crossed a narrow feature
             points, outputs = centre[None], self.call(inputs, centre[None]).outputs
@@ -155,7 +174,12 @@ class HostObjective(Functions):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slopes by the user's coordinates, and the calls for each point."""
         space, noise = inputs.space, self.noise.relative
-        near = stencils(points, space.box, steps_at(points, units, noise), precise)
+        units = np.minimum(units, self.memory.get("units", np.inf)).astype(units.dtype)
+        steps = steps_at(points, units, noise)
+        if (spread := np.ptp(self.memory.get("range", 0))) > 0:
+            lift, share = abs(outputs[:, 0]) / spread, step_share(points.dtype, 0)
+            steps = np.maximum(steps, lengthened(steps_at(points, units, 0), share, lift, precise))
+        near = stencils(points, space.box, steps.astype(points.dtype), precise)
         around = self.call(inputs, near.points).outputs if len(near.points) else outputs[:0]
         slopes, calls = near.derivatives(outputs, around), len(near.variables) * (1 + precise)
         if may_repeat:
@@ -223,11 +247,12 @@ class HostObjective(Functions):
     def remember_slopes_at(self, inputs: Inputs, point: np.ndarray) -> None:
         """For `linearize`, in place of all that it remembers, and as exactly as can be."""
         space, noise = inputs.space, self.noise
+        units = np.minimum(self.first_units(point, space.box), self.memory.get("units", np.inf))
         self.memory, self.memory_ahead = {"noise": noise.data}, {}
         found = self.call(inputs, point[None], not self.differenced)
         memory, slopes = dict(self.memory), found.slopes
         if slopes is None:
-            steps = steps_at(point, self.first_units(point, space.box), noise.relative)
+            steps = steps_at(point, units.astype(point.dtype), noise.relative)
             slopes, accuracy = careful_slopes(
                 lambda points: self.call(inputs, points).outputs,
                 point,

@@ -14,6 +14,7 @@ from jaxms._base.arrays import Array
 from jaxms._base.checks import is_pandas
 from jaxms._base.identity import ByIdentity
 from jaxms._objective import tables
+from jaxms._objective.conversions import forget_copies_in, traced_apart
 from jaxms._objective.indexing import check_indices
 from jaxms._objective.losses import Loss, OwnLoss
 from jaxms._objective.outputs import OutputLayout, check_output, real_parts
@@ -46,6 +47,11 @@ class Traced(NamedTuple):
     operands: list[Array]
     data: list[Any]  # the arrays among them as they were given
     is_rough: bool
+    jaxpr: Any
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.jaxpr.invars[0].aval.dtype
 
 
 def ways_to_pass(fun: Callable[..., Any], args: Any) -> list[tuple[Any, ...]]:
@@ -126,7 +132,9 @@ def _trace(
 
     x = jax.ShapeDtypeStruct((layout.size,), dtype)
     try:
-        closed = jax.make_jaxpr(call)(x, list(map(_kind, arrays)), masks)
+        kinds = list(map(_kind, arrays))
+        # A new function each time, or JAX would hand back its first trace.
+        closed = traced_apart(lambda: jax.make_jaxpr(lambda *a: call(*a))(x, kinds, masks))
     except _TRACING_ERRORS as error:
         raise TypeError(
             "JAX cannot trace fun or one of the constraints. Write it with jax.numpy and no "
@@ -148,7 +156,9 @@ def _trace(
         check_indices(jaxpr, operands[:-1], layout.shapes)
         call = functools.partial(_evaluate, jaxpr, tuple(number.dtype for number in floats))
         shapes = [atom.aval.shape for atom in jaxpr.outvars[len(layouts[0].is_complex) :]]
-        return Program(call, (x, list(map(_kind, operands))), layouts[0], shapes, kind, factor)
+        program = Program(call, (x, list(map(_kind, operands))), layouts[0], shapes, kind, factor)
+        forget_copies_in(program.derivative)  # its rules may have read arrays too
+        return program
 
     # A user's loss may read values that have changed.
     options = (
@@ -158,7 +168,7 @@ def _trace(
         operands[-1].dtype,
     )
     program = _known_program(TraceKey(jaxpr), options, build)
-    return Traced(program, operands, closed_over + data, is_rough(closed.jaxpr))
+    return Traced(program, operands, closed_over + data, is_rough(closed.jaxpr), jaxpr)
 
 
 def _known_program(key: TraceKey, options: Any, build: Callable[[], Program]) -> Program:
@@ -199,6 +209,8 @@ def _constraint_values(
 def _as_operand(array: Any) -> Any:
     if np.ma.isMaskedArray(array):  # any entry that is known keeps the arithmetic finite
         return array.filled(array.compressed()[0] if array.count() else 0)
+    if isinstance(array, np.ndarray):  # JAX may know the array itself under another x64 setting
+        return array.view()
     is_huge = type(array) is int and abs(array) > np.iinfo(jnp.result_type(int)).max
     return float(array) if is_huge else array
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxms._base.arrays import Array, namespace
 from jaxms._base.checks import is_pandas, is_traced
+from jaxms._base.precision import DOUBLE, SINGLE
 from jaxms._space.box import Space
 from jaxms._space.layout import Layout, flatten
 
@@ -49,7 +50,7 @@ def _bounds_from_tree(static: Any, sides: Any) -> Bounds:
 jax.tree_util.register_pytree_node(Bounds, _bounds_to_tree, _bounds_from_tree)
 
 
-def read_bounds(bounds: Any, point: Any = None) -> tuple[Layout, Space, Array]:
+def read_bounds(bounds: Any, point: Any, dtype: np.dtype) -> tuple[Layout, Space, Array]:
     """The layout and the space, and whether the limits are valid. Only traced ones may not be.
 
     Scalar limits, or none, are broadcast to `point` if that is given.
@@ -58,7 +59,7 @@ def read_bounds(bounds: Any, point: Any = None) -> tuple[Layout, Space, Array]:
     labels = labels_of(bounds)
     lower, upper, log = (by_label("bounds", part, labels) for part in (lower, upper, log))
     lower, upper = _opened(lower, -np.inf), _opened(upper, np.inf)
-    dtype = _precision((lower, upper) if bounds is not None else point)
+    _check_kinds((lower, upper) if bounds is not None else point)
     lower, upper = _broadcast(as_arrays(lower), as_arrays(upper))
     if point is not None:
         lower, upper = _broadcast(lower.reshape(()), point)[0], upper.reshape(())
@@ -174,18 +175,11 @@ def _split_pairs(bounds: Any) -> tuple[Any, Any]:
     return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
 
-def _precision(sides: Any) -> np.dtype:
-    floats = set()
+def _check_kinds(sides: Any) -> None:
     for leaf in jax.tree.leaves(sides):
-        if type(leaf) in (int, float):
-            continue
         dtype = np.dtype(getattr(leaf, "dtype", object))
-        if dtype.kind in "iu" or getattr(leaf, "weak_type", False):
-            continue
-        if dtype not in (np.float32, np.float64):
+        if not (type(leaf) in (int, float) or dtype.kind in "iu" or dtype in (SINGLE, DOUBLE)):
             raise TypeError(f"bounds must be integers, float32 or float64, not {leaf!r}.")
-        floats.add(dtype)
-    return jax.dtypes.canonicalize_dtype(np.result_type(*floats) if floats else np.float64)
 
 
 def _spread(prefix: Any, full: Any) -> Any:

@@ -67,7 +67,6 @@ def _one_point(name: str, points: Any, prefers_stack: bool) -> Any:
         is_stack = prefers_stack and {leaf.shape[:1] for leaf in leaves} == {
             leaves[0].shape[:1]
         } != {()}
-    # Python's floats say nothing of the precision, and as float64 they take JAX's default.
     return jax.tree.map(lambda leaf: leaf[0], tree) if is_stack else tree
 
 
@@ -78,6 +77,12 @@ def read_points(
     x = _rows(name, by_label(name, points, labels), layout, space.lower.dtype)
     if len(x) == 0:
         raise ValueError(f"{name} holds no points. Give at least one.")
+    with np.errstate(over="ignore"):
+        for side in (space.lower[None], space.upper[None]):
+            # A JAX array has rounded the point, or the limit that it lies on.
+            is_rounded = (x == side.astype(np.float32)) | (x.astype(np.float32) == side)
+            is_outside = (x < space.lower[None]) | (x > space.upper[None])
+            x = namespace(x, side).where(is_rounded & is_outside & (side != 0), side, x)
     inside = (x >= space.lower[None]) & (x <= space.upper[None]) & (abs(x) < np.inf)
     if not is_traced(inside) and not inside.all():
         row, i = np.argwhere(~inside)[0]

@@ -21,6 +21,9 @@ _MOST_SENSITIVITIES, _LEAST_SENSITIVITY = 10.0, 1e-3
 # It stays within these factors of the variable's scale, in float32 and float64. That ends the
 # passes of a search whose minimum is at zero.
 _FINEST, _COARSEST = (1e-12, 1e-20), 1e12
+# A variable whose sensitivity is under this share of its size is a place far from zero, such as a
+# date. Its size then says nothing, and a step of that size would leave the basin of the start.
+_FAR_FROM_ZERO = 1e-4
 # A later pass begins with a short step: it is there to refine a minimum, not to leave it.
 _LATER_RADIUS = 1e-3
 
@@ -101,4 +104,5 @@ def _unit(size: Array, scale: Array, sensitivity: Array, first: Array) -> Array:
     unit = xp.clip(_MOST_SENSITIVITIES * sensitivity, xp.maximum(size, finest), scale)
     # At a minimum every slope is small, so only a start can show that a unit is too small.
     least = xp.minimum(_LEAST_SENSITIVITY * sensitivity, _COARSEST * scale)
-    return xp.where(known, xp.where(first, xp.maximum(unit, least), unit), scale)
+    at_a_start = xp.where(sensitivity < _FAR_FROM_ZERO * size, sensitivity, xp.maximum(unit, least))
+    return xp.where(known, xp.where(first, at_a_start, unit), scale)

@@ -156,17 +156,17 @@ def rounding(value: Array) -> Array:
     return 4 * float(np.finfo(value.dtype).eps) * abs(value)
 
 
-def resolution(point: Array, frame: Frame) -> Array:
+def resolution(point: Array, frame: Frame, felt: Array = None, finest: float = 0) -> Array:
     """The shortest step worth taking in each variable, as a share of its unit.
 
     It follows the variable's own size, so a minimum near zero in a wide box is still resolved.
+    Where a shorter step is `felt` it is that, down to the `finest` share of the usual one.
     """
     xp = namespace(point)
     size = xp.abs(point) * frame.per_unit
-    tolerance = by_precision(point.dtype, *_XTOL)
-    return (
-        tolerance * xp.minimum(size + _SMALLEST_SIZE, 1) + float(np.finfo(point.dtype).eps) * size
-    )
+    usual = by_precision(point.dtype, *_XTOL) * xp.minimum(size + _SMALLEST_SIZE, 1)
+    least = usual if felt is None else xp.minimum(xp.maximum(felt, finest * usual), usual)
+    return least + float(np.finfo(point.dtype).eps) * size
 
 
 def step_to(point: Array, step: Array, frame: Frame) -> Array:

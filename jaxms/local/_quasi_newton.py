@@ -32,9 +32,14 @@ from jaxms.local._protocol import (
 
 # A step may be this many times as long as the last, and is where f curves downwards.
 _EXPANSION = 4.0
+# A start lies in a narrow basin if this share of a first step would change f by all of its value.
+_NARROW = 1e-4
 # A step below the resolution is stretched to this many times it. If H was merely too small, that
 # step gains and corrects H; at a true minimum it fails, which ends the search.
 _STRETCH = 8.0
+# A shorter step is still resolved if it changes f by this share of its fall so far, as that of a
+# variable far from zero does; down to this share of the usual resolution.
+_FELT, _FINEST = (1e-5, 1e-10), 1e-5
 # A pair with less curvature than this share of its slope is rounding noise, and is skipped.
 _LEAST_CURVATURE = 1e-6
 # A search has converged when the model promises less than this share of the gain, in float32 and
@@ -116,7 +121,9 @@ class _QuasiNewton(Solver):
 
         length = xp.sqrt(ss)
         radius = xp.where(accepted, xp.maximum(old.radius, _EXPANSION * length), length)
-        radius = xp.where(first, trial.radius, radius)
+        reach = xp.abs(value) / size
+        is_narrow = (reach > 0) & (reach < _NARROW * trial.radius)
+        radius = xp.where(first, xp.where(is_narrow, reach, trial.radius), radius)
         sy = xp.where(accepted, (slope_after - slope_before) / unit, 0)
         yy, gg = over_variables([y * y, g * g])
         learn = sy > _LEAST_CURVATURE * xp.abs(slope_before) / unit
@@ -134,9 +141,11 @@ class _QuasiNewton(Solver):
         held = (gradient == 0) & frame.touches(x)
         newton = materialize(xp.where(held | blocked(x, -uphill, frame), 0, -uphill))
         direction = xp.where(accepted, newton, old.step)
+        felt = by_precision(x.dtype, *_FELT) * (first_value - value) / xp.abs(gradient)
+        finest = resolution(x, frame, xp.fmax(felt, 0), _FINEST)
         slope, dd, resolved = over_variables(
             [gradient * direction, direction * direction],
-            [xp.abs(xp.where(accepted, newton, s)) / resolution(x, frame)],
+            [xp.abs(xp.where(accepted, newton, s)) / finest],
         )
         promise = -0.5 * slope
         sound = (promise > 0) & xp.isfinite(promise)

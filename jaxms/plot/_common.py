@@ -20,8 +20,7 @@ _MINIMA_IN_VIEW, _WIDEST_VIEW = 5, 100
 
 def window(result: Result) -> tuple[Layout, Space]:
     """The box, with each open or very wide side cut to what lies around the best minima."""
-    with precision_of(result):
-        layout, space, _ = read_bounds(result.bounds)
+    layout, space, _ = read_bounds(result.bounds, None, precision_of(result))
     box, best = space.box, flatten(result.x, space.lower.dtype)[None]
     near = as_rows(result.xl, result.funl)[: min(int(result.n_minima), _MINIMA_IN_VIEW)]
     points = space.to_search(np.concatenate([best, near]))

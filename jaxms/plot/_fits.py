@@ -7,6 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxms._api.confidence import critical_value, precision_of
+from jaxms._api.curve.model import Model
+from jaxms._base.arrays import namespace
+from jaxms._base.precision import SINGLE
 from jaxms._results.types import Result
 from jaxms._space.layout import Layout, flatten
 from jaxms.plot._common import as_rows, axes_for, refuse_batch
@@ -55,11 +58,16 @@ def fit(
     spacing: Any = np.geomspace if ax.get_xscale() == "log" else np.linspace
     grid = np.union1d(spacing(np.nanmin(x), np.nanmax(x), _CURVE_POINTS), x[np.isfinite(x)])
 
+    def by_position(at: np.ndarray, *flat: Any) -> Any:
+        params = layout.unflatten(namespace(flat).stack(flat))
+        if isinstance(params, dict):
+            return f(at, **params)
+        return f(at, *namespace(params).atleast_1d(params))
+
+    model = Model(by_position, None, asked=SINGLE if precision_of(result) == SINGLE else None)
+
     def curve(flat: np.ndarray, at: np.ndarray = grid) -> np.ndarray:
-        params = layout.unflatten(flat)
-        with precision_of(result):
-            values = f(at, **params) if isinstance(params, dict) else f(at, *np.atleast_1d(params))
-        return np.broadcast_to(np.asarray(values, float), at.shape)
+        return np.broadcast_to(model(at, flat).real, at.shape)
 
     cov = np.nan_to_num(result.cov)
     steps = _STEP * np.sqrt(np.diag(cov))

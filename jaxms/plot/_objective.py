@@ -12,6 +12,7 @@ from jaxms._api.confidence import precision_of, threshold_rise
 from jaxms._api.minimize import least_squares, minimize
 from jaxms._api.options import statistics_of
 from jaxms._api.problem import Request, read_problem
+from jaxms._base.precision import computing_in
 from jaxms._base.status import Status
 from jaxms._results.types import Result
 from jaxms._space.bounds import Bounds
@@ -35,11 +36,8 @@ def landscape(
     """
     refuse_batch(result.fun)
     statistics = statistics_of(result)
-    request = Request(
-        fun, result.bounds, args, local=LBFGS(), loss=statistics.loss if statistics else None
-    )
-    with precision_of(result):
-        problem = read_problem(request)
+    loss, dtype = statistics.loss if statistics else None, precision_of(result)
+    problem = read_problem(Request(fun, result.bounds, args, local=LBFGS(), loss=loss, dtype=dtype))
     (_, space), names = window(result), result.names
     pair = [place_of(variable, names) for variable in variables]
     if len(pair) != 2 or pair[0] == pair[1] or not space.box.width[pair].all():
@@ -48,7 +46,7 @@ def landscape(
     grid = np.tile(space.to_search(best), (resolution, resolution, 1))
     steps = np.linspace(space.box.lower[pair], space.box.upper[pair], resolution)
     grid[..., pair[0]], grid[..., pair[1]] = steps[None, :, 0], steps[:, None, 1]
-    with precision_of(result):
+    with computing_in(dtype):
         values = np.asarray(problem.backend.scores(grid.reshape(-1, len(names)))).reshape(
             grid.shape[:2]
         )
@@ -133,8 +131,8 @@ def profile(
             result.bounds.log,
             periodic=result.bounds.periodic,
         )
-        with precision_of(result):
-            found = solve(fun, held, args, x0=layout.unflatten(starts), **options)
+        given = {"dtype": precision_of(result)} | options
+        found = solve(fun, held, args, x0=layout.unflatten(starts), **given)
         is_feasible = found.status != Status.INFEASIBLE
         values.append(found.fun if is_feasible and np.isfinite(found.fun) else np.nan)
         starts[1] = flatten(found.x, best.dtype)

@@ -10,6 +10,7 @@ from jaxms._api.curve.local import LocalFit
 from jaxms._api.curve.model import misfits
 from jaxms._api.curve.search import Fitting
 from jaxms._api.problem import Request, read_problem
+from jaxms._base.precision import computing_in
 from jaxms._base.status import Status
 from jaxms._objective.blackbox import Halt
 from jaxms._objective.evaluation import Linearization
@@ -80,11 +81,13 @@ def with_errors(
     """The result with its uncertainty, the covariance as SciPy reports it, and the Jacobian."""
     statistics, options = fitting.statistics, fitting.options
     given = residuals, result.bounds, (), options.x0
-    request = Request(*given, constraints=options.constraints, loss=statistics.loss)
+    dtype = fitting.model.dtype
+    request = Request(*given, constraints=options.constraints, loss=statistics.loss, dtype=dtype)
     backend = read_problem(request).backend
     inputs, is_fixed = backend.inputs, backend.inputs.space.box.width == 0
     try:
-        at_x = backend.linearize_anew(result.x)
+        with computing_in(backend.dtype):
+            at_x = backend.linearize_anew(result.x.astype(backend.dtype))
         if fitting.data.is_counts:
             at_x = _with_fishers_information(at_x[0], result.x, fitting, request), at_x[1]
     except Halt:  # `maxfev` has left no calls for it

@@ -19,7 +19,7 @@ from jaxms._api.curve.search import POINTS_A_CALL, Fitting, searched
 from jaxms._api.curve.traced import fit_under_a_trace
 from jaxms._api.curve.watchdog import watching
 from jaxms._api.problem import in_trace
-from jaxms._base.compat import enable_x64
+from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._methods.protocol import Method
 from jaxms._objective.blackbox import BlackBox
 from jaxms._objective.evaluation import Linearization
@@ -80,7 +80,7 @@ def curve_fit(
 
     It needs no `p0` and no bounds, and is never worse than SciPy from the same start. The model may
     be written in NumPy or in JAX; the latter is compiled, and works under `vmap`. A direct call
-    computes in float64, whatever JAX's setting. The arguments mean what they do in SciPy.
+    computes in float64, as one of `minimize` does. The arguments mean what they do in SciPy.
 
     It gives an `OptimizeWarning` if a limit cut the search short, if the data do not determine
     every parameter, if other parameters fit about as well, if the best of several minima
@@ -108,7 +108,7 @@ def curve_fit(
     """
     began, xdata = time.monotonic(), arguments.in_its_own_order(xdata)
     is_traced = in_trace(xdata, ydata, p0, sigma, bounds, kwargs.get("rng"))
-    with contextlib.nullcontext() if is_traced else enable_x64():
+    with contextlib.nullcontext() if is_traced else computing_in(DOUBLE):
         names, p0 = parameter_names(f), arguments.read_p0(p0)
         box = arguments.read_box(bounds, n := arguments.count_parameters(names, p0))
         is_counts = arguments.is_poisson(noise, sigma, kwargs.get("loss", "linear"))
@@ -119,7 +119,8 @@ def curve_fit(
         labels = tuple(names[:n]) if len(names) >= n else None
         data = read_curve_data(xdata, ydata, sigma, check_finite, nan_policy)
         data = as_counts(data) if is_counts else data
-        model = Model(f, arguments.read_jac(jac, kwargs), maxfev or math.inf, unit_of(ydata))
+        jac = arguments.read_jac(jac, kwargs)
+        model = Model(f, jac, maxfev or math.inf, unit_of(ydata), options.dtype)
         if is_traced:
             options = replace(options, max_evals=POINTS_A_CALL * maxfev) if maxfev else options
             result, residuals = fit_under_a_trace(model, data, box, options, statistics)
@@ -168,7 +169,8 @@ def _direct(
     for_errors = fitting.plain if can_be_plain else residuals
     with watching(model):
         result, pcov, at_x = answer.with_errors(result, fitting, for_errors, local)
-        if not isinstance(residuals, BlackBox) and model.calls < maxfev:
-            fitting.plain.fun(result.x)  # one that keeps its last parameters must keep no tracers
         doubts.warn_of_doubts(result, pcov, at_x, fitting)
+        if model.has_kept_tracers and model.calls < maxfev:  # as its last parameters
+            model.calls += 1
+            model.as_given(fitting.data.x, result.x)
     return result, pcov, at_x, residuals

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -20,9 +19,9 @@ from jaxms._api.curve.stack_data import StackData
 from jaxms._api.curve.stack_model import backend_for
 from jaxms._api.problem import in_trace
 from jaxms._base.checks import key_data
-from jaxms._base.compat import enable_x64
 from jaxms._base.interrupts import keeping_ctrl_c
 from jaxms._base.mesh import on_cpu, own_mesh, read_mesh, to_numpy
+from jaxms._base.precision import DOUBLE, SINGLE, computing_in, read_dtype, users_x64
 from jaxms._drivers.progress import Progress
 from jaxms._drivers.stack import verdicts
 from jaxms._drivers.stack.driver import StackDriver
@@ -58,6 +57,7 @@ def curve_fit_many(
     progress: bool | None = None,
     mesh: Mesh | None = None,
     compiled: bool | None = None,
+    dtype: Any = None,
 ) -> CurveFit:
     """Fit `f(xdata, *params)` globally to every curve of `ydata`, such as each pixel's of an image.
 
@@ -80,7 +80,8 @@ def curve_fit_many(
         mesh: devices to spread the curves of a JAX model over.
         compiled: whether the scoring and the searches for a JAX model are compiled, which takes
             seconds. By default they are with a `mesh`, on an accelerator, and for a large stack.
-            They then follow JAX's precision, unless float32 proves too coarse for these data.
+        dtype: the lowest precision that it may use; by default JAX's for a compiled stack. Float32
+            is used only where it proves fine enough for the data, or the model can run in no other.
         absolute_sigma, vectorized, rng, progress: as for `curve_fit`.
 
     Returns:
@@ -95,7 +96,7 @@ def curve_fit_many(
         >>> popt[..., 1].round(2).tolist()
         [[0.5, 1.0], [2.0, 4.0]]
     """
-    began, is_single = time.monotonic(), not jax.config.values["jax_enable_x64"]
+    began, dtype = time.monotonic(), read_dtype(dtype)
     if in_trace(xdata, ydata, p0, sigma, bounds):
         raise TypeError(
             "curve_fit_many works in chunks from the host, so it cannot be used under jit, vmap or "
@@ -105,15 +106,15 @@ def curve_fit_many(
     given = {"max_time": max_time, "progress": progress, "rng": to_numpy(key_data(rng))}
     given |= {"mesh": read_mesh(mesh), "compiled": compiled}
     options, statistics = arguments.read_options(Adaptive(_EFFORT), None, False, given)
-    model = Model(f, None, unit=rows.unit_of(ydata))
-    with enable_x64(), own_mesh(mesh), np.errstate(all="ignore"):
+    model = Model(f, None, unit=rows.unit_of(ydata), asked=None if dtype == SINGLE else dtype)
+    with computing_in(DOUBLE), own_mesh(mesh), np.errstate(all="ignore"):
         data, names = _read(model, xdata, ydata, p0, sigma, bounds, is_counts)
         data.check_every_curve(nan_policy)
         flat = StackResult.unfinished(math.prod(data.shape), names)
         result = flat.reshaped(data.shape)
         if flat.fun.size:
             blank = Fitting(model, None, None, None, None, vectorized, options, statistics, began)  # type: ignore[arg-type]
-            _drive(data, blank, flat, absolute_sigma or is_counts, is_single)
+            _drive(data, blank, flat, absolute_sigma or is_counts, dtype)
     _warn_of_failures(result, absolute_sigma or is_counts)
     return CurveFit((result.x, result.cov), result)
 
@@ -192,7 +193,7 @@ def _drive(
     blank: Fitting,
     result: StackResult,
     knows_noise: bool,
-    is_single: bool,
+    dtype: np.dtype | None,
 ) -> None:
     count, options = len(result.fun), blank.options
     some = data.read(np.unique(np.linspace(0, count - 1, 64).astype(int)))
@@ -208,6 +209,7 @@ def _drive(
     backend = backend_for(bare, some.x, data.is_counts, compiled)
     backend.deadline = blank.began + options.seconds
     periodic = np.broadcast_to(data.box.periodic, data.p0.shape[-1])
+    by_default = not (users_x64() and isinstance(backend, CompiledStack))
     stack = Stack(
         count,
         data.read,
@@ -216,7 +218,7 @@ def _drive(
         periodic=periodic if periodic.any() else None,
         is_complex=data.is_complex,
         knows_noise=knows_noise,
-        may_use_float32=is_single or not isinstance(backend, CompiledStack),
+        may_use_float32=by_default if dtype is None else dtype == SINGLE,
     )
     try:
         with keeping_ctrl_c(), Progress(options.progress) as progress:

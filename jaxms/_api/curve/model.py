@@ -2,9 +2,11 @@
 
 import contextlib
 import copy
+import functools
 import inspect
 import math
 import time
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,15 +19,24 @@ import numpy as np
 from jaxms._api.curve.data import CurveData
 from jaxms._api.curve.rows import in_unit
 from jaxms._base.arrays import Array
-from jaxms._base.checks import is_pandas
+from jaxms._base.checks import is_pandas, is_traced
+from jaxms._base.precision import as_the_user, computing_in, users_x64
 from jaxms._base.status import Status
 from jaxms._objective import tables
 from jaxms._objective.blackbox import BlackBox, Halt
+from jaxms._objective.losses import Loss
+from jaxms._objective.precision import in_best_precision
+from jaxms._objective.program import Program
+from jaxms._objective.tracing import Traced, trace
 from jaxms._space.bounds import Bounds
+from jaxms._space.layout import Layout
 
 # An imaginary part of this share of the curve is rounding, as after a Fourier transform.
 _STRAY = 1e-9
 _TRIALS = 16  # further points for a first call, if there is no p0
+# The code of models that have been traced, for an x of NumPy's and of JAX's. These are traced at
+# once: a plain call compiles each operation for each new length of x, and JAX keeps them all.
+_traceable: tuple[weakref.WeakSet[Any], ...] = weakref.WeakSet(), weakref.WeakSet()
 
 
 def parameter_names(f: Callable[..., Any]) -> list[str]:
@@ -40,12 +51,24 @@ def parameter_names(f: Callable[..., Any]) -> list[str]:
 
 class Model:
     """`f` and its Jacobian. A call beyond `most_calls` halts the search instead. A curve that has
-    a unit is converted to `unit`, which is ydata's."""
+    a unit is converted to `unit`, which is ydata's.
+
+    It runs under the user's own x64 setting until it has answered in JAX. From then on it is
+    compiled, if it can be, in the precision that is `asked` for or else suits it.
+    """
 
     def __init__(
-        self, f: Callable[..., Any], jac: Any, most_calls: float = math.inf, unit: Any = None
+        self,
+        f: Callable[..., Any],
+        jac: Any,
+        most_calls: float = math.inf,
+        unit: Any = None,
+        asked: np.dtype | None = None,
     ) -> None:
         self.f, self.jac, self.unit = f, jac if callable(jac) else None, unit
+        self.dtype, self.is_compiled, self._may_be_traced = asked, False, True
+        self._latest: tuple[Any, Traced] | None = None  # an x, and the trace for it
+        self._lent: list[weakref.ref[Any]] = []
         self.calls, self.most_calls = 0, most_calls
         self.answers_in_jax = False
         # For the watchdog. The two others are the parameters of a call.
@@ -60,12 +83,53 @@ class Model:
         self.calls += 1
         self.under_way, began = parameters, time.monotonic()
         try:
-            curve = self.f(_own_copy(x), *parameters)
+            curve = self._curve(x, parameters)
         finally:
             self.under_way = None
         self.first_seconds = self.first_seconds or time.monotonic() - began
-        self.answers_in_jax = isinstance(curve, jax.Array)
         return _numbers(curve if type(curve) is np.ndarray else in_unit(curve, self.unit))
+
+    def _curve(self, x: Any, parameters: Any) -> Any:
+        if not self.is_compiled:
+            known = _traceable[isinstance(x, jax.Array)]
+            if not (self._code in known and self.compiles(x, len(parameters))):
+                curve = self.as_given(x, parameters)
+                self.answers_in_jax = isinstance(curve, jax.Array)
+                if not (self.answers_in_jax and self.compiles(x, len(parameters))):
+                    return curve
+            known.add(self._code)
+            self.answers_in_jax = True
+        program, operands, *_ = self._traced_for(x, len(parameters))
+        with computing_in(self.dtype):
+            flat, _ = program.called(Program.outputs)(np.array(parameters, self.dtype), operands)
+        return program.output_layout.unflatten(flat)
+
+    def as_given(self, x: Any, parameters: Any) -> Any:
+        with as_the_user():
+            return self.f(_own_copy(x), *parameters)
+
+    @functools.cached_property
+    def _code(self) -> Any:
+        return getattr(inspect.unwrap(getattr(self.f, "func", self.f)), "__code__", type(self.f))
+
+    def compiles(self, x: Any, n: int) -> bool:
+        """Whether it does, which is tried once. It may hand its parameters to NumPy."""
+        if self._may_be_traced:
+            self._may_be_traced = False
+            with contextlib.suppress(Exception):  # then it can still be a black box
+                self.dtype, self.is_compiled = self._traced_for(x, n).dtype, True
+        return self.is_compiled
+
+    def _traced_for(self, x: Any, n: int) -> Traced:
+        if self._latest is None or self._latest[0] is not x:
+            given = functools.partial(self.in_jax, x), (), (), Layout.of(np.zeros(n))
+            trace_in = functools.partial(trace, *given, loss=Loss(), factor=True)
+            self._latest = x, in_best_precision(trace_in, self.dtype)
+        return self._latest[1]
+
+    @property
+    def has_kept_tracers(self) -> bool:
+        return any(reference() is not None for reference in self._lent)
 
     def plain(self, data: CurveData, start: np.ndarray, at_start: np.ndarray | None) -> BlackBox:
         """The residuals, one call a point. A point at which the model fails has NaN."""
@@ -93,7 +157,8 @@ class Model:
 
     def slopes(self, data: CurveData, p: np.ndarray) -> np.ndarray:
         assert self.jac is not None
-        found = _numbers(self.jac(_own_copy(data.x), *p))
+        with as_the_user():
+            found = _numbers(self.jac(_own_copy(data.x), *p))
         if found.size != data.size * len(p) or (len(p) > 1 and found.shape[-1] != len(p)):
             raise ValueError(
                 f"jac returned an array of shape {found.shape}. It needs a row for each of the "
@@ -108,7 +173,9 @@ class Model:
         return residuals
 
     def in_jax(self, x: Any, p: Array) -> Array:
-        return jnp.asarray(self.f(jax.tree.map(tables.stand_in, _own_copy(x)), *p))
+        parameters = list(p)
+        self._lent = [weakref.ref(item) for item in parameters if is_traced(item)]
+        return jnp.asarray(self.f(jax.tree.map(tables.stand_in, _own_copy(x)), *parameters))
 
 
 def misfits(data: CurveData, curves: np.ndarray, leading: int = 0) -> np.ndarray:
@@ -130,7 +197,12 @@ def _own_copy(x: Any) -> Any:
         return type(x)(map(_own_copy, x))
     if type(x) in (dict, OrderedDict):
         return type(x)((name, _own_copy(part)) for name, part in x.items())
-    if hasattr(x, "__array__") and not isinstance(x, jax.Array):
+    if isinstance(x, jax.Array):
+        if is_traced(x) or x.dtype == jax.dtypes.canonicalize_dtype(x.dtype):
+            return x
+        with jax.ensure_compile_time_eval():  # it was widened for a model that runs in float64
+            return jax.device_put(np.array(x))
+    if hasattr(x, "__array__"):
         with contextlib.suppress(Exception):  # such as an array in a file
             return copy.deepcopy(x)
     return x
@@ -197,6 +269,7 @@ def _adapted(
     data = data.spread_to(curve.shape)
     if isinstance(data.x, jax.Array) and not model.answers_in_jax:  # JAX would only slow it down
         data = replace(data, x=np.asarray(data.x))
+        curve = curve if users_x64() else model(data.x, start)
     if omits and data.missing_x().any():  # in a table, and perhaps in columns that are not used
         is_nan = np.isnan(replace(data, sigma=None).misfits(curve))
         data = data.without(is_nan & data.missing_x())

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxms._api.curve import broadcast
@@ -24,7 +23,6 @@ from jaxms._drivers.checkpoint import refusal
 from jaxms._drivers.supervisor import attach_result
 from jaxms._methods.given import GivenStarts
 from jaxms._objective.blackbox import BlackBox, Halt
-from jaxms._objective.program import first_that_works
 from jaxms._results.covariance import Statistics
 from jaxms._results.loading import load
 from jaxms._results.summary import STRONG_EVIDENCE
@@ -65,9 +63,11 @@ class Fitting:
 
     def traced(self) -> Any:
         """The residuals in JAX, if the model has answered in it or the user asks; or else None."""
-        if self.model.answers_in_jax or self.options.mesh is not None or self.options.compiled:
-            residuals = self.model.traced(self.data)
-            return residuals if _can_trace(residuals, len(self.start)) else None
+        is_asked = self.options.mesh is not None or self.options.compiled
+        if self.model.is_compiled or (
+            is_asked and self.model.compiles(self.data.x, len(self.start))
+        ):
+            return self.model.traced(self.data)
         return None
 
     def broadcast_axes(self, plain: BlackBox) -> int | None:
@@ -107,7 +107,7 @@ def _search(fitting: Fitting, residuals: Any, share: float = 1) -> Result:
     cap = options.max_evals
     if not isinstance(residuals, BlackBox) and model.most_calls < np.inf:
         cap = min(cap or np.inf, POINTS_A_CALL * max(model.most_calls - model.calls, 1))
-    options = replace(options, max_evals=cap and max(int(share * cap), 1))
+    options = replace(options, max_evals=cap and max(int(share * cap), 1), dtype=model.dtype)
     # One shape for all data, so that new data compile nothing.
     curve = curve_of(data, np.resize(np.nan if fitting.tones is None else fitting.tones, TONES))
     if options.checkpoint is not None:
@@ -131,19 +131,6 @@ def _quickest(fitting: Fitting, plain: BlackBox) -> Any:
     if axes is None:
         return plain
     return replace(plain, many=broadcast.in_chunks(plain, fitting.model, fitting.data, axes))
-
-
-def _can_trace(residuals: Any, n: int) -> bool:
-    """A model may hand its parameters to NumPy on the way to a JAX array."""
-    x = jax.ShapeDtypeStruct((n,), float)
-    try:
-        first_that_works(
-            (jax.jacfwd, jax.jacrev),
-            lambda mode: jax.eval_shape(mode(lambda p: residuals(p).real), x),
-        )
-    except Exception:  # it has just run on plain numbers, so it can be a black box
-        return False
-    return True
 
 
 @np.errstate(all="ignore")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxms._api.curve import broadcast, rows
 from jaxms._api.curve.model import misfits
 from jaxms._api.curve.search import Fitting
-from jaxms._base.compat import enable_x64
+from jaxms._base.precision import SINGLE, computing_in
 from jaxms._engine.stack.backend import StackBackend
 from jaxms._engine.stack.compiled import CompiledStack, EagerStack
 from jaxms._engine.stack.hosted import NumpyStack
@@ -118,13 +118,15 @@ def _agree(quick: Any, sure: Any, *given: Any) -> bool:
 
 
 def _traced(one: Fitting, has_own_x: bool, dtype: Any) -> Traced:
+    """In this precision, or in float32 if the model can run in no other."""
     model, data = one.model, one.data
+    dtype = SINGLE if model.dtype == SINGLE else dtype
 
     def curve(p: Any, *own: Any) -> Any:
         found = rows.flattened(model.in_jax(own[0] if own else x, p), data.shape)
         return jnp.stack([found.real, found.imag], axis=1).ravel() if data.is_complex else found
 
-    with enable_x64(dtype == np.float64):
+    with computing_in(dtype):
         x = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, data.x)
         args, layout = (x.astype(dtype),) if has_own_x else (), Layout.of(one.start)
         return trace(curve, [], args, layout, np.dtype(dtype), loss=Loss(), factor=True)

@@ -38,7 +38,7 @@ def fit_under_a_trace(
     best = jax.lax.stop_gradient(result.x)
     fishers = model.traced(data.as_gaussian(model.in_jax(data.x, best)))
     request = Request(fishers, box, constraints=options.constraints, loss=statistics.loss)
-    backend = read_problem(request).backend
+    backend = read_problem(replace(request, dtype=best.dtype)).backend
     program, inputs = backend.traceable()[0], jax.lax.stop_gradient(backend.inputs)
     at_x = own_numerics(program.linearize)(best, inputs.operands)._replace(
         residuals=result.residuals

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from jaxms._base import mesh as meshes
 from jaxms._base.arrays import Array
-from jaxms._base.compat import enable_x64
+from jaxms._base.precision import computing_in
 from jaxms._engine.sizing import MOST_BYTES, fitting
 from jaxms._engine.stack import scoring, searching
 from jaxms._engine.stack.backend import StackBackend, in_lanes, joined
@@ -30,7 +30,7 @@ _POINTS_AT_ONCE = 128  # where only the model is compiled
 
 
 class EagerStack(HostedStack):
-    """`traced` is the model in float64. Any x of a curve's own is its last array."""
+    """Any x of a curve's own is the last array of `traced`, which is the model."""
 
     def __init__(self, traced: Traced, is_counts: bool) -> None:
         super().__init__(is_counts)
@@ -61,8 +61,7 @@ class CompiledStack(StackBackend):
         return self.curves(x, points, np.float32) - self.curves(x, points)
 
     def curves(self, x: Any, points: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-        with enable_x64(dtype == np.float64):
-            return _in_batches(self.traced(dtype), _curves, x, points)
+        return _in_batches(self.traced(dtype), _curves, x, points)
 
     def _candidates(self, block: Block, probes: np.ndarray, weights: np.ndarray, own: bool) -> Any:
         lanes = 1 if block.x is not None else self.lanes
@@ -100,9 +99,9 @@ class CompiledStack(StackBackend):
         """All calls are sent off before the first is waited for."""
         lanes, devices = lanes or self.lanes, meshes.device_count(self.mesh)
         given = block._replace(p0=None), by_lane, (self.gauge, shared)
-        block, by_lane, shared = jax.tree.map(self._in_precision, given)
-        with enable_x64(self.dtype == np.float64):
-            program, operands, *_ = self.traced(self.dtype)
+        program, operands, *_ = traced = self.traced(self.dtype)
+        block, by_lane, shared = _in_precision(given, traced.dtype)
+        with computing_in(traced.dtype):
             call = program.compiled(on_each, self.mesh, function, static)
             shared, found = meshes.replicate((operands, *shared), self.mesh), []
             for batch in _batches(block.size, lanes * devices):
@@ -113,11 +112,12 @@ class CompiledStack(StackBackend):
         parts = [jax.tree.map(lambda a, d=d: a[d], each) for each in found for d in range(devices)]
         return jax.tree.map(lambda part: part[..., : block.size], joined(parts))
 
-    def _in_precision(self, array: np.ndarray) -> np.ndarray:
-        return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
-
     def _is_late(self) -> bool:
         return bool(meshes.highest_of_hosts([super()._is_late()], self.mesh)[0])
+
+
+def _in_precision(tree: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, tree)
 
 
 def _batches(count: int, size: int) -> np.ndarray:
@@ -129,10 +129,12 @@ def _in_batches(traced: Traced, function: Any, x: Any, points: np.ndarray) -> np
     """Of one size, so that one program serves any number of points."""
     size = fitting(_POINTS_AT_ONCE, traced.program.jacobian_bytes, _ON_A_CPU[1], _POINTS_AT_ONCE)
     call = functools.partial(traced.program.compiled(function), traced.operands)
-    found = [
-        call(x if x is None else x[i % len(x)], points[i]) for i in _batches(len(points), size)
-    ]
-    return np.concatenate(found)[: len(points)]
+    x, points = _in_precision((x, points), traced.dtype)
+    with computing_in(traced.dtype):
+        found = [
+            call(x if x is None else x[i % len(x)], points[i]) for i in _batches(len(points), size)
+        ]
+    return np.concatenate(found, dtype=float)[: len(points)]
 
 
 def _with_a_row_each(block: Block) -> Block:
