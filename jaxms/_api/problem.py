@@ -31,9 +31,12 @@ from jaxms._space.points import read_points, readings
 from jaxms.local import BFGS, LBFGS, LevenbergMarquardt
 from jaxms.local._lagrangian import Lagrangian
 from jaxms.local._protocol import Solver
+from jaxms.local._trust_region import TrustRegion
 
 # Above this many variables a dense matrix costs more time than it saves in calls.
 _MOST_FOR_BFGS = 64
+# Variables and constraints of a black box, likewise.
+_MOST_FOR_A_TRUST_REGION = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +122,10 @@ def _read(request: Request, point: Any, args: tuple[Any, ...], is_in_doubt: bool
             with as_the_user():
                 check_output(_name(request), request.fun(x, *args))
         host = HostObjective(request.fun, functions, args, layout, space, exact, request.loss)
+        count = sum(shape[0] for shape in host.constraint_shapes)
+        is_small = count and layout.size + count <= _MOST_FOR_A_TRUST_REGION
+        if is_small and request.local is None and request.loss is None:
+            solver = TrustRegion(count)
         inputs, solver, _ = _constrained(constraints, host.constraint_shapes, space, [], solver)
         with computing_in(dtype):
             backend, data = HostBackend(host, inputs, solver), []

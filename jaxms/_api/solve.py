@@ -14,8 +14,15 @@ from jaxms._api.ask_tell import search_surface
 from jaxms._api.data_checks import missing_data
 from jaxms._api.options import Options
 from jaxms._api.problem import Problem, Request, posed, refuse_hidden_calls
-from jaxms._base.arrays import Array, namespace, own_numerics
-from jaxms._base.checks import fits_in_memory, is_traced, is_unrepeatable, key_data, warn
+from jaxms._base.arrays import Array, by_precision, namespace, own_numerics
+from jaxms._base.checks import (
+    fits_in_memory,
+    is_traced,
+    is_unrepeatable,
+    key_data,
+    warn,
+    warn_of_result,
+)
 from jaxms._base.identity import describe, describe_extras
 from jaxms._base.mesh import to_numpy
 from jaxms._base.status import Status
@@ -38,7 +45,9 @@ from jaxms._methods.surrogate.method import Surrogate
 from jaxms._objective.tables import columns_in
 from jaxms._results.build import direct_result, restructured
 from jaxms._results.covariance import Statistics
+from jaxms._results.summary import warning_text
 from jaxms._results.types import Result
+from jaxms._space.constraints import Limits
 
 _MOST_MINIMA = 1024
 # With differences, so many calls are the first samples and part of the first searches.
@@ -252,6 +261,8 @@ def _explained(result: Result, fun: Callable[..., Any], problem: Problem) -> Res
         error = ValueError(cause)
         vars(error)["result"] = result
         raise error
+    if text := warning_text(result):
+        warn_of_result(f"{text[0].upper()}{text[1:]}.")
     return result
 
 
@@ -281,6 +292,14 @@ def _set_up(call: _Call, method: Method, pool: PoolConfig) -> Setup:
     return setup
 
 
+def _with_fixed_tolerances(limits: Limits) -> Limits:
+    """As the files of releases that had one default for every constraint describe them."""
+    fixed = limits.tolerance + by_precision(limits.tolerance.dtype, 1e-5, 1e-8)
+    return limits._replace(
+        tolerance=np.where(limits.share > 0, fixed, limits.tolerance), share=None
+    )
+
+
 def _identity(call: _Call, method: Method) -> Identity:
     """All that steers a run, but for the objective itself, as a `Checkpoint` wants it."""
     problem, args, options = call.problem, call.args, call.options
@@ -302,7 +321,7 @@ def _identity(call: _Call, method: Method) -> Identity:
     added = {"the masks, labels or attributes in args": describe_extras(args)}
     if options.dtype is not None:  # see `stored_precision`
         texts["dtype"].append(f"{backend.dtype.name}, as asked")
-    former: dict[str, list[str]] = {}
+    former = {"constraints": [describe(_with_fixed_tolerances(backend.inputs.limits))]}
     if call.curve is not None:
         # `curve_fit` has called the model to check it, whichever way the stored run called it.
         kinds = "JAX function", "black box", "differenced black box"

@@ -65,6 +65,10 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def as_columns(tree: T) -> T:
+    return jax.tree.map(lambda leaf: leaf[..., None], tree)
+
+
 def nearest(rows: Array, index: Array) -> Array:
     """`rows[index]`, where an index beyond either end gives the row at that end."""
     rows = rows if namespace(index) is np else jnp.asarray(rows)

@@ -50,6 +50,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of_result(message: str) -> None:
+    from scipy.optimize import OptimizeWarning  # slow to import
+
+    warn(message, OptimizeWarning)
+
+
 def positive_int(name: str, value: Any) -> int:
     """`value` as an int; a whole float such as 1e6 is accepted."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -11,7 +11,7 @@ from jaxms._base.arrays import Array, count_dtype, own_numerics
 from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._base.status import SearchStatus
 from jaxms._drivers.checkpoint import Arrays, Checkpoint
-from jaxms._engine.minima import SAME_PLACE, Hits, Minima, Places
+from jaxms._engine.minima import Hits, Minima, Places
 from jaxms._engine.record import Counts, Record, Rounds, Searches
 from jaxms._methods.surrogate import method
 from jaxms._methods.surrogate.method import Context, Region, Step
@@ -21,7 +21,7 @@ from jaxms._results.types import Result
 from jaxms._space.box import Box
 from jaxms._space.constraints import Ratings
 from jaxms._space.cube import Cube
-from jaxms.local._searches import Solutions
+from jaxms.local._searches import SAME_PLACE, Solutions
 
 # A told point is a pending one if it is this near, as a share of the box: people round them.
 _SAME_POINT = 0.01

@@ -23,7 +23,7 @@ from jaxms._engine.state import OuterState, RoundInfo, RoundState, Setup, init_r
 from jaxms._engine.update import traced_update
 from jaxms._methods.protocol import Plan
 from jaxms._objective.evaluation import Inputs
-from jaxms._objective.implicit import with_derivatives
+from jaxms._objective.implicit import linearized_at, with_derivatives
 from jaxms._objective.program import Program
 from jaxms._results.build import flat_result, in_users_terms
 from jaxms._results.covariance import Statistics, as_fit
@@ -47,7 +47,7 @@ class Shapes(NamedTuple):
 
 
 def solve(program: Program, shapes: Shapes, inputs: Inputs, starts: Starts, rows: Array) -> Result:
-    """The result of a whole run, whose `x` and `fun` can be differentiated.
+    """The result of a whole run, whose `x`, `fun` and errors can be differentiated.
 
     `starts` has a method's state for each of the two setups. `rows` is as for `as_fit`.
     """
@@ -68,7 +68,7 @@ def solve(program: Program, shapes: Shapes, inputs: Inputs, starts: Starts, rows
     result = flat_result(record, status, stop_at.target, fixed.space)
     x, fun = with_derivatives(program, inputs, result.x, result.fun)
     if shapes.statistics:
-        at_x = program.linearize(result.x, fixed.operands)
+        at_x = linearized_at(program, x, inputs.operands)
         result = as_fit(result, shapes.statistics, fixed, at_x, program.output_layout, rows)
     result = replace(result, x=jnp.where(valid, x, jnp.nan), fun=fun)
     log, periodic = (None if flags is None else np.array(flags) for flags in shapes.flags)

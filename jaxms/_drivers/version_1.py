@@ -106,5 +106,5 @@ def _ratings(value: Any, violation: Any, status: Any, limits: Limits) -> dict[st
     tolerance = np.min(limits.tolerance, initial=np.inf, keepdims=True)[:count]
     miss = np.where(status == SearchStatus.CONVERGED, 0, violation)[..., None][..., :count]
     with np.errstate(all="ignore"):
-        score, _ = score_points(value, miss, Limits(0 * tolerance, 0 * tolerance, tolerance))
+        score, _ = score_points(value, miss, Limits(0 * tolerance, 0 * tolerance, tolerance, None))
     return {"value": value, "violation": violation, "score": score, "status": status}

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxms._base.arrays import Array, concatenate, put, take
+from jaxms._base.arrays import Array, as_columns, concatenate, put, take
 from jaxms._base.mesh import to_numpy
 from jaxms._engine.backend import Backend
-from jaxms._engine.pool import Lanes, Queue, as_columns, ask, init_pool, tell
+from jaxms._engine.pool import Lanes, Queue, ask, init_pool, tell
 from jaxms._engine.run_plan import screened_jobs
 from jaxms._engine.sizing import MOST_BYTES, MOST_EAGER_LANES, fitting
 from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt
@@ -139,6 +139,7 @@ class HostBackend(Backend):
         """One step of the lanes that the budget can pay for, and each lane's calls."""
         objective, solver, inputs = self.objective, self.solver, self.inputs
         box, point, first = inputs.space.box, ask(lanes, queue, jobs), queue.job_steps == 0
+        first = first | lanes.restarts
         points, busy = box.wrap(point.T), queue.job < jobs.count
         if busy.any() and objective.wants_noise_measured():
             objective.measure_noise(inputs, points[busy.argmax()], budget)
@@ -146,7 +147,7 @@ class HostBackend(Backend):
         units = solver._unit_of(lanes.solver, lanes.passes.unit).T
         units = np.where(first[:, None], objective.first_units(points, box), units)
         near = _NEAR_THE_END * units >= box.gap(points, lanes.best.x.T)
-        precise = ~first & (near.all(axis=1) | (len(inputs.limits.lower) > 0))
+        precise = ~first & (near.all(axis=1) | solver._needs_exact_slopes)
         # With few digits, one-sided differences can stop a search anywhere in a narrow valley.
         precise |= (point.dtype == np.float32) | objective.noise.is_present
         projects = jobs.linear is not None and solver._takes_projections and jobs.linear[0].any()

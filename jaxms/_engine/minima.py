@@ -12,11 +12,8 @@ from jaxms._engine.admission import admit, badness
 from jaxms._space.box import Box
 from jaxms._space.cube import Cube
 from jaxms.local._protocol import value_tolerance
-from jaxms.local._searches import Solutions
+from jaxms.local._searches import SAME_PLACE, Solutions
 
-# Two ends of one value are the same minimum if no variable differs by more than this share of
-# the box. A search in float32 places a minimum about that well.
-SAME_PLACE = 1e-3
 # Ends are compared with the known minima in chunks of about this many numbers, or ends at most.
 _CHUNK_ELEMENTS, _LARGEST_CHUNK = 2**21, 256
 # It keeps minima at round numbers away from the walls of a grid's cells.
@@ -27,6 +24,7 @@ class Places(Packed):
     x: Array = vector()
     value: Array = number(np.inf)
     ftol: Array = number()
+    xtol: Array = number(np.inf)
 
 
 class Hits(Packed):
@@ -53,7 +51,7 @@ def add_minima(
     xp = namespace(best)
     converged = ends.status == SearchStatus.CONVERGED
     value = xp.where(converged, ends.score, np.inf)
-    places = Places.of(value.dtype, x=ends.x, value=value, ftol=ends.ftol)
+    places = Places.of(value.dtype, x=ends.x, value=value, ftol=ends.ftol, xtol=ends.xtol)
     hits = Hits.of(
         minima.hits.data.dtype,
         total=converged,
@@ -96,7 +94,8 @@ def _matches(a: Places, b: Places, box: Box) -> Array:
     xp = namespace(a.data, b.data)
     is_level = xp.abs(a.value - b.value) <= value_tolerance(b.value, a.ftol + b.ftol)
     # At a minimum of 0 at 0, values differ by any factor, and places only by rounding.
-    share = xp.where(is_level, SAME_PLACE, np.finfo(a.data.dtype).eps ** 1.25)[..., None]
+    rounding = np.finfo(a.data.dtype).eps ** 1.25
+    share = xp.where(is_level, xp.clip(a.xtol + b.xtol, rounding, SAME_PLACE), rounding)[..., None]
     return (box.gap(a.x, b.x) <= share * box.scale_at(b.x)).all(axis=-1)
 
 

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxms._base.arrays import (
     Array,
+    as_columns,
     cast_like,
     count_dtype,
     namespace,
@@ -31,10 +32,10 @@ from jaxms._objective.program import Program
 from jaxms._space.box import Box
 from jaxms._space.constraints import Limits, infeasible_floor, score_points
 from jaxms.local._passes import Pass, step_in_passes
-from jaxms.local._protocol import Solver, StepInfo, StepInput, rounding, value_tolerance
+from jaxms.local._protocol import Solver, StepInfo, StepInput, rounding, slack, value_tolerance
+from jaxms.local._saddles import nudged, untested
 from jaxms.local._searches import Homes, Jobs, Solutions
 
-T = TypeVar("T")
 C = TypeVar("C", bound=tuple["Lanes", "Queue", Array])
 
 # A GPU waits for the host at each test of a `while`, and not in a loop of fixed length. A search
@@ -47,6 +48,9 @@ _PATIENT_IF_BRIEF = 8  # where all searches have a limit of a few tens of steps
 # A search has returned once it is within this share of the way from the best minimum to its start,
 # and to the next known minimum.
 _HOME = 0.6
+# A step has gained if by this share of the `slack`. After the last such step, even a search in a
+# quartic well has less than so many of its length to go.
+_FELT, _STEPS_TO_GO = 1e-3, 4
 
 
 class Best(NamedTuple):
@@ -67,6 +71,10 @@ class Lanes(NamedTuple):
     best: Best
     calls: Array  # (lanes,)
     milestone: Array  # (lanes,) the best score when the steps were last a power of 2
+    first_value: Array  # (lanes,)
+    xtol: Array  # (lanes,) see `Solutions`
+    doubted: Array  # (lanes,) the score of an end that may be a saddle, and is being tested; or NaN
+    restarts: Array  # (lanes,) that test begins at the next point
 
 
 class Queue(NamedTuple):
@@ -90,9 +98,8 @@ class Budget(NamedTuple):
 def init_lanes(solver: Solver, lanes: int, n: int, dtype: np.dtype) -> Lanes:
     empty = Solutions.empty((), dtype, n)
     best = Best(empty.x, empty.value, empty.violation, empty.score)
-    one = Lanes(
-        solver._init(n, dtype), Pass.empty(n, dtype), empty.x, best, np.int32(0), empty.score
-    )
+    searching = solver._init(n, dtype), Pass.empty(n, dtype), empty.x, best, np.int32(0)
+    one = Lanes(*searching, empty.score, empty.value, empty.xtol, empty.value, np.False_)
     return jax.tree.map(lambda a: np.broadcast_to(a[..., None], (*a.shape, lanes)), one)
 
 
@@ -141,15 +148,23 @@ def tell(
     radius, cutoff, to_beat, tolerance = (w if w is None else nearest(w, queue.job) for w in wishes)
     linear = linear_in_lanes(solver, jobs, queue)
     linear = None if linear is None else linear.T
-    trial = StepInput(point, found, first, radius, cutoff, None, limits, tolerance, linear)  # type: ignore[arg-type]
+    if len(limits.lower):
+        limits = limits.near(point, found.constraint_jacobian, box)
+    begins = first | lanes.restarts
+    trial = StepInput(point, found, begins, radius, cutoff, None, limits, tolerance, linear)  # type: ignore[arg-type]
     state, passes, info = step_in_passes(solver, lanes.solver, lanes.passes, trial, box)
 
-    by_row = Limits(*(part.T for part in limits))
-    score, violation = score_points(found.value, found.constraints.T, by_row)
+    score, violation = score_points(found.value, found.constraints.T, limits.by_row())
     old = lanes.best
     # Within rounding, the solver's iterate is nearer to the minimum than a lucky trial.
     better = (score < old.score) | (info.accepted & (score <= old.score + rounding(old.score)))
     best = select(first | better, Best(box.wrap(point), found.value, violation, score), old)
+    start = nearest(jobs.starts, queue.job).T
+    first_value = xp.where(first, found.value, lanes.first_value)
+    # A sum of squares has a zero of its own.
+    own = slack(info.value, np.inf if solver._needs_factor else abs(first_value - info.value))
+    xtol = _xtol(lanes, best, start, info.ftol + _FELT * own, box)
+    xtol = xp.where(first, 0, xtol)
     steps, gain = queue.job_steps + 1, lanes.milestone - best.score
     at_milestone = steps & (steps - 1) == 0
     is_brief = jobs.steps is not None and solver._takes_projections
@@ -160,15 +175,27 @@ def tell(
     crawls &= (_CRAWL_MARGIN * gain < best.score - to_beat) & (best.score == best.value)
     crawls &= info.status == SearchStatus.UNFINISHED
     status, ftol = select(crawls, (SearchStatus.OUTCLASSED, gain), (info.status, info.ftol))
-    info = info._replace(status=status, ftol=ftol)
+    info = info._replace(status=status, ftol=ftol + own)
     milestone = xp.where(at_milestone, best.score, lanes.milestone)
     out_of_steps = steps >= solver._step_limit(len(point))
     if is_brief:
         out_of_steps |= steps >= nearest(jobs.steps, queue.job)
     status = _final_status(info, best.score, out_of_steps)
+    doubted, restarts = xp.where(first, np.nan, lanes.doubted), lanes.restarts & False
+    if not solver._hides_calls and (xp is not np or (status != SearchStatus.UNFINISHED).any()):
+        which = untested(best.x, start, found.gradient, box)
+        restarts = (status == SearchStatus.CONVERGED) & which.any(axis=0) & xp.isnan(doubted)
+        restarts &= ~out_of_steps
+        stands = doubted - best.score <= value_tolerance(best.score, info.ftol)
+        status = xp.where(
+            stands & (status != SearchStatus.UNFINISHED), SearchStatus.CONVERGED, status
+        )
+        status = xp.where(restarts, SearchStatus.UNFINISHED, status)
+        doubted = xp.where(restarts, best.score, doubted)
+        info = info._replace(point=xp.where(restarts, nudged(best.x, which, box), info.point))
     if jobs.homes is not None:
-        home, start = Homes(nearest(jobs.homes.data, queue.job)), nearest(jobs.starts, queue.job).T
-        returns = _has_returned(best, home, start, to_beat, box)
+        home = Homes(nearest(jobs.homes.data, queue.job))
+        returns = _has_returned(best, home, start, to_beat, box) & xp.isnan(doubted)
         returns &= status == SearchStatus.UNFINISHED
         status = xp.where(returns, SearchStatus.RETURNED, status)
     if jobs.fence is not None and solver._takes_projections:
@@ -180,11 +207,22 @@ def tell(
         )
     status = materialize(status.astype(point.dtype))
     calls = xp.where(first, 0, lanes.calls) + cost
-    new = cast_like(Lanes(state, passes, info.point, best, calls, milestone), lanes)
-    fields = best._replace(x=best.x.T)._asdict()
-    solutions = Solutions.of(point.dtype, **fields, ftol=info.ftol, status=status, calls=calls)
+    searching = state, passes, info.point, best, calls, milestone
+    new = cast_like(Lanes(*searching, first_value, xtol, doubted, restarts), lanes)
+    fields = best._replace(x=best.x.T)._asdict() | {"ftol": info.ftol, "xtol": xtol}
+    solutions = Solutions.of(point.dtype, **fields, status=status, calls=calls)
     queue = _record(queue, solutions, status != SearchStatus.UNFINISHED, cost)
     return select(cost > 0, new, lanes) if can_wait else new, queue
+
+
+def _xtol(old: Lanes, best: Best, start: Array, ftol: Array, box: Box) -> Array:
+    """From the last step that gained: its length; or if that was cut short, as by a bound, the
+    length that gains as much in a round well."""
+    xp, gain = namespace(best), abs(old.best.value - best.value)
+    step, way = (box.squared_gap(x, best.x, 0) for x in (old.best.x, start))
+    squared = xp.fmax(step, way * gain / abs(old.first_value - best.value))
+    has_gained = gain > value_tolerance(best.value, ftol)
+    return xp.where(has_gained, _STEPS_TO_GO * xp.sqrt(squared), old.xtol)
 
 
 def _has_returned(best: Best, home: Homes, start: Array, to_beat: Array, box: Box) -> Array:
@@ -223,10 +261,6 @@ def reassigned(queue: Queue, lanes: Array) -> Queue:
     xp = namespace(lanes)
     job = xp.where(lanes, queue.job.max() + running_total(lanes), queue.job)
     return queue._replace(job=job, job_steps=xp.where(lanes, 0, queue.job_steps))
-
-
-def as_columns(tree: T) -> T:
-    return jax.tree.map(lambda leaf: leaf[..., None], tree)
 
 
 def evaluate_lanes(

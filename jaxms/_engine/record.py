@@ -103,6 +103,6 @@ def with_answer(record: Record, answer: Solutions) -> Record:
     values = xp.where(is_copy, xp.maximum(places.value, best.score), places.value)
     gaps = xp.where(places.x == best.x, 0, abs(places.x - best.x) / (abs(places.x) + abs(best.x)))
     own = xp.where(is_copy, gaps.sum(axis=1), np.inf).argmin()
-    entry = Places.of(values.dtype, x=best.x, value=best.score, ftol=best.ftol)
+    entry = Places.of(values.dtype, x=best.x, value=best.score, ftol=best.ftol, xtol=best.xtol)
     places = places.replace(value=values).put(xp.where(is_copy[own], own, len(values)), entry)
     return record._replace(best=best, minima=record.minima._replace(places=places))

@@ -25,7 +25,7 @@ from jaxms._objective.evaluation import Inputs
 from jaxms._objective.program import Program
 from jaxms._objective.projection import Readings
 from jaxms._space.constraints import Ratings
-from jaxms.local._protocol import value_tolerance
+from jaxms.local._protocol import slack, value_tolerance
 from jaxms.local._searches import Jobs
 
 
@@ -38,7 +38,8 @@ def screened_jobs(plan: Plan, probed: Ratings, readings: Readings | None) -> Job
     first, count = plan.tries.first[:, None], plan.tries.count[:, None]
     # A probe that ties with the best minimum is that minimum again, by some symmetry.
     best = plan.jobs.best[:, None]
-    is_tied = xp.isfinite(best) & (xp.abs(score - best) <= value_tolerance(best, 0))
+    tolerance = value_tolerance(best, 0 if readings is None else slack(best))
+    is_tied = xp.isfinite(best) & (xp.abs(score - best) <= tolerance)
     scores = xp.where((place >= first) & (place < first + count) & ~is_tied, score, xp.inf)
     chosen = xp.maximum(scores.argmin(axis=1), plan.tries.first)
     starts = xp.where(count > 0, nearest(points, chosen), plan.jobs.starts)

@@ -5,7 +5,7 @@ NumPy's warnings must be off. The user's functions still run under the user's ow
 
 import numpy as np
 
-from jaxms._base.arrays import by_precision
+from jaxms._base.arrays import as_columns, by_precision
 from jaxms._objective.calls import Calls, Functions, Memory, RatedPoint
 from jaxms._objective.differences import (
     along_each,
@@ -161,7 +161,18 @@ class HostObjective(Functions):
             slopes, calls = self._differences(inputs, *given, may_repeat=self.squares)
             costs[rows] += calls
         sloped = Calls(found.outputs[rows], slopes, found.ratings[rows])
+        if len(inputs.limits.lower) and len(slopes):
+            sloped = self._remembered(
+                self._near(inputs, points[rows], slopes), points[rows], *sloped[:2]
+            )
         return points, self._digest(inputs, points, found, sloped, rows), costs
+
+    def _near(self, inputs: Inputs, points: np.ndarray, slopes: np.ndarray) -> Inputs:
+        """With the tolerances that a search has at these points."""
+        space = inputs.space
+        normals = self.split(slopes)[1] * space.stretch(space.to_user(points))[..., None]
+        limits, box = as_columns((inputs.limits, space.box))
+        return inputs._replace(limits=limits.near(points.T, normals.T, box).by_row())
 
     def _differences(
         self,

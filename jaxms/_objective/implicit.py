@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxms._base.arrays import Array, by_precision, own_numerics
-from jaxms._objective.evaluation import Inputs
+from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._objective.program import Program, first_that_works, forward
 from jaxms._objective.rewrite import for_forward_mode
 from jaxms._space.constraints import Limits
@@ -112,6 +113,26 @@ def _derivative(program: Program, primals: tuple[Any, ...], tangents: tuple[Any,
     compliance = tangent @ jnp.linalg.pinv(stiffness, rtol=flat, hermitian=True) @ tangent
     step = onto_limits - compliance @ (scale * force + hessian @ onto_limits)
     return (x, value), (d_held + scale * step, d_value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def linearized_at(program: Program, x: Array, operands: list[Array]) -> Linearization:
+    """`Program.linearize`, whose derivative never keeps that of the answer from being taken."""
+    return program.linearize(x, operands)
+
+
+@linearized_at.defjvp
+def _(program: Program, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    def exactly() -> Any:
+        if program.has_one_mode:
+            raise NotImplementedError
+        return jax.jvp(for_forward_mode(program.linearize), primals, tangents)
+
+    def as_nan() -> Any:
+        found = linearized_at(program, *primals)
+        return found, jax.tree.map(lambda a: jnp.full_like(a, np.nan) * tangents[0].sum(), found)
+
+    return first_that_works((exactly, as_nan), lambda mode: mode())
 
 
 def _finite(array: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, exact
 from jaxms._objective.linearized import Linearized
 from jaxms._objective.losses import Loss
 from jaxms._objective.outputs import OutputLayout
-from jaxms._objective.rewrite import for_forward_mode, inner_jaxprs, with_waves_stored
+from jaxms._objective.rewrite import for_forward_mode, inner_jaxprs, uses, with_waves_stored
 from jaxms._space.constraints import Ratings, score_points
 from jaxms._space.layout import flatten
 
@@ -38,6 +38,7 @@ class Program:
         kinds: the shapes and dtypes of x and the operands.
         loss: of a fit, whose scale is the last float of the last operand. None for one value.
         factor: the solver wants a Jacobian's factor, not just a gradient.
+        has_one_mode: it can be differentiated only forwards, or only in reverse.
     """
 
     def __init__(
@@ -48,7 +49,9 @@ class Program:
         constraint_shapes: list[tuple[int, ...]],
         loss: str | None,
         factor: bool,
+        has_one_mode: bool,
     ) -> None:
+        self.has_one_mode = has_one_mode
         self.output_layout, self.constraint_shapes = output_layout, constraint_shapes
         self.squares, self._loss = loss is not None, loss
         self._call, self._wants_factor = call, factor
@@ -60,7 +63,7 @@ class Program:
             self.squares * output_layout.real.size * kinds[0].size * kinds[0].dtype.itemsize
         )
         self.work_per_point = _work(self.derivative.jaxpr)
-        self.calls_back = _calls_back(self.derivative.jaxpr)
+        self.calls_back = uses(self.derivative.jaxpr, "callback")
 
     def compiled(self, function: Callable[..., Any], *static: Any) -> Any:
         """`function(self, *static, ...)` under jit, kept for as long as this program is."""
@@ -254,10 +257,3 @@ def _work(jaxpr: Any) -> int:
         )
         total += _output_bytes(equation) + times * sum(map(_work, inner_jaxprs(equation)))
     return total
-
-
-def _calls_back(jaxpr: Any) -> bool:
-    is_callback = any("callback" in equation.primitive.name for equation in jaxpr.eqns)
-    return is_callback or any(
-        map(_calls_back, (inner for e in jaxpr.eqns for inner in inner_jaxprs(e)))
-    )

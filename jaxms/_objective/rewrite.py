@@ -30,6 +30,15 @@ def inner_jaxprs(equation: JaxprEqn) -> list[Any]:
     return [item for item in items if hasattr(item, "eqns")]
 
 
+def uses(jaxpr: Any, *parts: str) -> bool:
+    """Whether the name of an operation, at any depth, holds one of these."""
+    return any(
+        any(part in equation.primitive.name for part in parts)
+        or any(uses(inner, *parts) for inner in inner_jaxprs(equation))
+        for equation in jaxpr.eqns
+    )
+
+
 def with_waves_stored(traced: ClosedJaxpr) -> ClosedJaxpr:
     """The same function, in which a CPU computes each sine and cosine only once.
 

@@ -19,6 +19,7 @@ from jaxms._objective.indexing import check_indices
 from jaxms._objective.losses import Loss, OwnLoss
 from jaxms._objective.outputs import OutputLayout, check_output, real_parts
 from jaxms._objective.program import Program
+from jaxms._objective.rewrite import uses
 from jaxms._objective.roughness import is_rough
 from jaxms._objective.trace_key import TraceKey, with_data_as_inputs
 from jaxms._space.layout import Layout, flatten
@@ -156,7 +157,8 @@ def _trace(
         check_indices(jaxpr, operands[:-1], layout.shapes)
         call = functools.partial(_evaluate, jaxpr, tuple(number.dtype for number in floats))
         shapes = [atom.aval.shape for atom in jaxpr.outvars[len(layouts[0].is_complex) :]]
-        program = Program(call, (x, list(map(_kind, operands))), layouts[0], shapes, kind, factor)
+        kinds, has_one_mode = (x, list(map(_kind, operands))), uses(jaxpr, "while", "custom_vjp")
+        program = Program(call, kinds, layouts[0], shapes, kind, factor, has_one_mode)
         forget_copies_in(program.derivative)  # its rules may have read arrays too
         return program
 

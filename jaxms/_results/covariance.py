@@ -3,10 +3,11 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import ndtri
 
-from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._base.arrays import Array, by_precision, namespace, own_numerics
 from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._objective.losses import Loss
 from jaxms._objective.outputs import OutputLayout
@@ -42,9 +43,15 @@ def as_fit(
 
     `rows` is how many of them count, or None if only they themselves can tell.
     """
-    unit_cov, at_bound, identifiable, rank = _unit_covariance(result, at_x, inputs)
-    xp, rows = namespace(unit_cov), _rows(at_x, outputs) if rows is None else rows
+    xp = namespace(result, at_x, inputs)
+    fixed = at_x if xp is np else jax.lax.stop_gradient(at_x)
+    unit_cov, active, at_bound, identifiable, rank = _unit_covariance(result, fixed, inputs)
+    if xp is not np:
+        kept = at_x.jacobian, xp.where(active[:, None], at_x.normals, 0)
+        unit_cov = _following(unit_cov, *(xp.where(at_bound, 0, part) for part in kept))
+    rows, reported = _rows(at_x, outputs) if rows is None else rows, identifiable & ~at_bound
     cov = unit_cov * noise_variance(statistics, at_x.residuals, rows, rank)[0]
+    cov = xp.where(reported[:, None] & reported, cov, np.nan)
     # Searches that agree on a curve with loose parameters, such as a flat line, show nothing.
     is_determined = (identifiable | at_bound).all()
     return replace(
@@ -96,10 +103,11 @@ def _rows(at_x: Linearization, outputs: OutputLayout) -> Array:
 
 
 def _unit_covariance(result: Result, at_x: Linearization, inputs: Inputs) -> tuple[Array, ...]:
-    """(J'J)^-1; which variables are on a bound, and which identifiable; and the rank of J.
+    """(J'J)^-1; the active constraints; which variables are on a bound, and which identifiable;
+    and the rank of J.
 
-    Only directions that no bound or active constraint holds count. A variable gets NaN if it is on
-    a bound, or if it moves along a direction that leaves the residuals unchanged.
+    Only directions that no bound or active constraint holds count. A variable is not identifiable
+    if it moves along a direction that leaves the residuals unchanged.
     """
     xp, x, dtype = namespace(result, at_x, inputs), result.x, result.x.dtype
     at_bound = inputs.space.holds(x)
@@ -115,8 +123,8 @@ def _unit_covariance(result: Result, at_x: Linearization, inputs: Inputs) -> tup
     size *= xp.maximum(xp.sqrt(((jacobian / size) ** 2).sum(axis=0)), 1)
 
     allowed = xp.diag(xp.where(at_bound, 0, 1).astype(dtype))
-    if len(at_x.constraints):
-        active = xp.logical_or(*inputs.limits.active(at_x.constraints, at_x.normals * width))
+    active = xp.logical_or(*inputs.limits.active(at_x.constraints, at_x.normals * width))
+    if len(active):
         normals = xp.where(active[:, None] & ~at_bound & known, at_x.normals / size, 0)
         allowed -= _projection_onto(xp.where(xp.isfinite(normals), normals, 0))
 
@@ -128,9 +136,26 @@ def _unit_covariance(result: Result, at_x: Linearization, inputs: Inputs) -> tup
     unseen_share = xp.diag(allowed) - xp.where(seen[:, None], right**2, 0).sum(axis=0)
     identifiable = (unseen_share < by_precision(dtype, *_UNSEEN_SHARE)) & known
 
-    reported = identifiable & ~at_bound
-    unit_cov = xp.where(reported[:, None] & reported, spread.T @ spread, np.nan)
-    return unit_cov, at_bound, identifiable, seen.sum()
+    return spread.T @ spread, active, at_bound, identifiable, seen.sum()
+
+
+@jax.custom_jvp
+def _following(unit_cov: Array, jacobian: Array, normals: Array) -> Array:
+    """It has the derivative of an inverse. That of the SVD fails where singular values repeat."""
+    return unit_cov
+
+
+@_following.defjvp
+@own_numerics
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (cov, jacobian, normals), (_, d_jacobian, d_normals) = primals, tangents
+    gain = cov @ jacobian.T
+    half = gain @ d_jacobian
+    if len(normals):
+        inverse = jax.numpy.linalg.pinv(normals)
+        half += (inverse - gain @ (jacobian @ inverse)) @ d_normals
+    half = half @ cov
+    return cov, -half - half.T
 
 
 def _projection_onto(rows: Array) -> Array:

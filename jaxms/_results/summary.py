@@ -18,11 +18,12 @@ from jaxms._results.display import (
     vector_text,
 )
 from jaxms._space.box import WIDE
-from jaxms.local._protocol import value_tolerance
+from jaxms.local._protocol import slack, value_tolerance
 
 # From so many confirmations on, the evidence is called strong. The benchmarks calibrate it.
 STRONG_EVIDENCE = 3
 _STRONG_CORRELATION, _SHOWN_PARAMETERS = 0.9, 30
+_OF_ITSELF = 1e-3  # the least scale of a value, where the minima show none
 _MANY_SEARCHES = 20  # fewer may end alike by chance
 
 
@@ -48,7 +49,7 @@ def _summary(result: Any) -> list[tuple[str, str]]:
         lines.append(("violation", number_text(result.constr_violation, 3)))
     lines += [("evidence", evidence(result)), ("open sides", open_sides(result))]
     lines += [
-        ("warning", _warning(result)),
+        ("warning", warning_text(result)),
         ("minima", _minima(result)),
         ("unseen", _unseen(result)),
         calls,
@@ -133,9 +134,9 @@ def _minima(result: Any) -> str:
     if len(values) < 2:
         return str(len(values))
     # A minimum of 0 is reached to rounding of the values around it.
-    tolerance = value_tolerance(
-        values[1:], 10 * np.finfo(values.dtype).eps * np.abs(np.median(values))
-    )
+    near_zero = 10 * np.finfo(values.dtype).eps * np.abs(np.median(values))
+    own = slack(values[1:], np.ptp(values) + _OF_ITSELF * np.abs(values[1:]))
+    tolerance = value_tolerance(values[1:], near_zero + own)
     groups = np.split(values, np.flatnonzero(np.diff(values) > tolerance) + 1)
     texts = [number_text(g[0]) + f" ({len(g)} places)" * (len(g) > 1) for g in groups]
     return f"{len(values)}, with the values {listed(texts)}"
@@ -169,25 +170,28 @@ def _unseen(result: Any) -> str:
     return f"up to about {float(result.unseen):.0%} of the box (uniform starts: {result.n_uniform})"
 
 
-def _warning(result: Any) -> str:
-    """Signs that a run which reports success has gone wrong."""
-    if result.fun == 0 and any(np.any(part) for part in jax.tree.leaves(result.residuals)):
-        return "the squares of the residuals underflow to 0: scale them up, or turn on x64"
+def warning_text(result: Any) -> str:
+    """Signs that a run which has an answer has gone wrong."""
+    if not np.isfinite(result.fun):
+        return ""
+    is_single = np.asarray(result.fun).dtype == np.float32
+    is_lost = result.fun == 0 and not result.confirmations
+    if is_lost and any(np.any(part) for part in jax.tree.leaves(result.residuals)):
+        return "the squares of the residuals underflow to 0: scale them up"
     # With a broken gradient a run still finds low points, by sampling alone.
     statuses = np.asarray(result.runs.status)[: int(result.runs.count)]
-    in_float32 = ". Very large or small constants do that in float32: turn on x64"
     hints = {
         SearchStatus.NOT_FINITE: "began where the value or the gradient is not finite"
-        + in_float32 * (np.asarray(result.runs.fun).dtype == np.float32),
-        SearchStatus.STALLED: "stalled: is the gradient wrong, or the minimum next to NaN?",
+        + ". Very large or small constants do that in float32" * is_single,
+        SearchStatus.STALLED: "stalled: the gradient may be wrong, or the minimum next to NaN",
     }
     for status, hint in hints.items():
-        if 2 * np.sum(statuses == status) > len(statuses):
-            return f"most searches {hint}"
-    if _looks_flat(result):
+        if result.best_hits == 0 and 2 * np.sum(statuses == status) > len(statuses):
+            return f"no search converged to the best value, and most {hint}"
+    if is_single and _looks_flat(result):
         return (
             "every search ended at about the same value, yet none confirms it. If a large constant "
-            "rounds the differences away, x may be far off: leave it out of the formula"
+            "rounds the differences away in float32, x may be far off: leave it out of the formula"
         )
     return ""
 

@@ -10,7 +10,14 @@ import numpy as np
 from jaxms._base.arrays import Array, by_precision, namespace
 from jaxms._base.checks import is_traced, positive_float
 from jaxms._base.packed import Packed, number
+from jaxms._space.box import Box
 from jaxms._space.layout import flatten
+
+# `Limits.share` in float32 and float64. A search can step inside an inequality, but an equality is
+# met only as well as it is computed.
+_OF_AN_INEQUALITY, _OF_AN_EQUALITY = (1e-6, 1e-11), (1e-5, 1e-9)
+# A variable near zero counts as one of this size does, as a share of its box.
+_SMALLEST_SIZE = 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -19,8 +26,8 @@ class Constraint:
     """The requirement `lower <= fun(x, *args) <= upper`.
 
     `fun` may return an array; the limits broadcast against it. Equal limits make an equality,
-    and None or infinity leaves that side open. A point is feasible when it misses by at most
-    `tol`: by default 1e-8 in float64 and 1e-5 in float32, plus the rounding error of the limit.
+    and None or infinity leaves that side open. A point is feasible when it misses by no more than
+    the last digits of x can mend, whatever the units; or by at most `tol`, if that is given.
     """
 
     fun: Callable[..., Any] = field(metadata={"static": True})
@@ -34,7 +41,24 @@ class Limits(NamedTuple):
 
     lower: Array
     upper: Array
-    tolerance: Array
+    tolerance: Array  # for any point
+    share: Array  # of the variables' sizes, by which a point with known slopes may be off besides
+
+    def near(self, point: Array, normals: Array, box: Box) -> "Limits":
+        """With each constraint's tolerance at this point, on its own scale. All have lanes last.
+
+        A variable counts for no more than its distance from a bound, where a slope may be infinite.
+        """
+        xp, (lower, upper) = namespace(self, point, normals), box.walls()
+        size = xp.abs(point) + xp.where(box.wide, 0, _SMALLEST_SIZE * box.width)
+        size = xp.minimum(size, xp.minimum(point - lower, upper - point))
+        shift = self.share[:, None] * size + 4 * float(np.finfo(point.dtype).eps) * xp.abs(point)
+        terms = xp.where(xp.isfinite(normals), xp.abs(normals) * shift, 0)
+        return self._replace(tolerance=self.tolerance + (self.share > 0) * terms.sum(axis=1))
+
+    def by_row(self) -> "Limits":
+        """From lanes last."""
+        return Limits._make(part.T for part in self)
 
     def excess(self, values: Array) -> Array:
         """By how much each value misses its limits; NaN misses infinitely."""
@@ -141,7 +165,7 @@ def read_limits(
     constraints: Sequence[Constraint], shapes: Sequence[tuple[int, ...]], dtype: np.dtype
 ) -> tuple[Limits, Array]:
     """The limits for constraints of these shapes, and whether traced ones are valid."""
-    lowers, uppers, tolerances = [], [], []
+    lowers, uppers, tolerances, shares = [], [], [], []
     for i, (constraint, shape) in enumerate(zip(constraints, shapes, strict=True)):
         xp = namespace(constraint)
         try:
@@ -159,14 +183,15 @@ def read_limits(
                 f"constraints[{i}] has limits {constraint.lower} and {constraint.upper}, which "
                 "nothing can meet. Lower must not be above upper, and neither may be NaN."
             )
-        tol = by_precision(dtype, 1e-5, 1e-8) if constraint.tol is None else constraint.tol
+        tol = constraint.tol
+        tol = 0 if tol is None else positive_float(f"constraints[{i}].tol", tol)
         size = xp.maximum(*(xp.where(xp.isinf(side), 0, xp.abs(side)) for side in (lower, upper)))
+        share = (by_precision(dtype, *of) for of in (_OF_AN_INEQUALITY, _OF_AN_EQUALITY))
         lowers.append(lower)
         uppers.append(upper)
-        tolerances.append(
-            positive_float(f"constraints[{i}].tol", tol) + 4 * float(np.finfo(dtype).eps) * size
-        )
-    limits = Limits(*(flatten(part, dtype) for part in (lowers, uppers, tolerances)))
+        tolerances.append(tol + 4 * float(np.finfo(dtype).eps) * size)
+        shares.append(xp.where(lower < upper, *share) * (constraint.tol is None))
+    limits = Limits(*(flatten(part, dtype) for part in (lowers, uppers, tolerances, shares)))
     return limits, _in_order(limits.lower, limits.upper)
 
 

@@ -22,8 +22,8 @@ from jaxms.local._protocol import (
     dot,
     first_that_holds,
     largest,
-    resolution,
 )
+from jaxms.local._trust_region import TrustRegion
 
 # f and each constraint are scaled by their slopes at the start. The first solve then ends about
 # 1 / penalty of the box outside: near enough to stay with the start's piece of the feasible set.
@@ -68,6 +68,10 @@ class Lagrangian(Solver):
     def _uses_unit(self) -> bool:  # type: ignore[override]
         return self.inner._uses_unit or self.inner._needs_factor
 
+    @property
+    def _needs_exact_slopes(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.inner, TrustRegion)  # the others learn the penalty from them
+
     def _unit_of(self, state: _State, of_the_pass: Array) -> Array:
         return self.inner._unit_of(state.inner, of_the_pass)
 
@@ -89,29 +93,33 @@ class Lagrangian(Solver):
         first, found, dtype = trial.first, trial.found, trial.point.dtype
         limits = trial.limits
         normals = xp.where(trial.frame.unit > 0, found.constraint_jacobian * trial.frame.unit, 0)
-        value_scale, scales = _scales(found, normals, limits, trial)
+        value_scale, own_scales = _scales(found, normals, limits, trial)
         value_scale = xp.where(first, value_scale, old.value_scale)
-        scales = xp.where(first, scales, old.scales)
         solved = old.solved & ~first
 
-        def pull(multipliers: Array, penalty: Array) -> Array:
+        def pull(multipliers: Array, penalty: Array, scales: Array) -> Array:
             shifted = found.constraints + scales * multipliers / penalty
             return penalty * (shifted - xp.clip(shifted, limits.lower, limits.upper)) / scales
 
-        estimate = pull(old.multipliers, old.penalty)
-        gap = largest(estimate - old.multipliers) / old.penalty
-        multipliers = xp.where(first, 0, xp.where(solved, estimate, old.multipliers))
+        # A constraint's slope at the start can be decades from that where it binds.
+        scales = xp.where(first | solved, own_scales, old.scales)
+        rescaled = scales / old.scales
+        estimate = pull(old.multipliers, old.penalty, old.scales)
+        gap = largest((estimate - old.multipliers) / rescaled) / old.penalty
+        multipliers = xp.where(first, 0, xp.where(solved, estimate * rescaled, old.multipliers))
         penalty = old.penalty * xp.where(
             solved & (gap > _ENOUGH_PROGRESS * old.gap), _PENALTY_GROWTH, 1
         )
         penalty = xp.where(first, _FIRST_PENALTY, penalty)
         solves = xp.where(first, 0, old.solves + solved)
 
-        merit = _merit(found, pull(multipliers, penalty), penalty, value_scale, scales)
+        weights = xp.sqrt(0.5 * value_scale * penalty) / scales
+        merit, shifted = _merit(found, limits, scales * multipliers / penalty, weights)
         radius = xp.where(first, trial.radius, xp.clip(gap, *_RESTART_RADIUS))
         inner_trial = trial._replace(
-            found=merit, first=first | solved, radius=radius, cutoff=np.inf, tolerance=None
+            found=merit, limits=shifted, first=first | solved, goes_on=solved
         )
+        inner_trial = inner_trial._replace(radius=radius, cutoff=np.inf, tolerance=None)
         inner, info = self.inner._step(old.inner, inner_trial)
         ended = info.status != SearchStatus.UNFINISHED
 
@@ -167,21 +175,22 @@ def _scales(
 
 
 def _merit(
-    found: Evaluation, pull: Array, penalty: Array, value_scale: Array, scales: Array
-) -> Evaluation:
-    """The augmented Lagrangian, whose added terms are squares and so suit least squares too."""
-    xp = namespace(pull)
-    weight = xp.sqrt(0.5 * value_scale * penalty)
-    residuals = weight * pull / penalty
-    rows = xp.where(pull[:, None] != 0, found.constraint_jacobian * (weight / scales)[:, None], 0)
-    factor = found.factor
+    found: Evaluation, limits: Limits, shifts: Array, weights: Array
+) -> tuple[Evaluation, Limits]:
+    """The augmented Lagrangian, whose added terms are squares and so suit least squares too.
+
+    They are the squares of what its constraints, which are 0 here, exceed these limits by.
+    """
+    xp = namespace(weights)
+    lower, upper = (weights * (side - found.constraints - shifts) for side in limits[:2])
+    residuals, normals = -xp.clip(0, lower, upper), found.constraint_jacobian * weights[:, None]
+    rows, factor = xp.where(residuals[:, None] != 0, normals, 0), found.factor
     if factor is not None:
         factor = xp.concatenate([factor, xp.concatenate([rows, residuals[:, None]], axis=1)])
-    return found._replace(
-        value=found.value + dot(residuals, residuals),
-        gradient=found.gradient + 2 * dot(rows, residuals[:, None]),
-        factor=factor,
-    )
+    value = found.value + dot(residuals, residuals)
+    gradient = found.gradient + 2 * dot(rows, residuals[:, None])
+    merit = Evaluation(value, gradient, factor, 0 * weights, normals, found.noise)
+    return merit, limits._replace(lower=lower, upper=upper)
 
 
 def _projection(
@@ -194,15 +203,14 @@ def _projection(
     xp = namespace(normals)
     values = trial.found.constraints
     miss = values - xp.clip(values, limits.lower, limits.upper)
-    worst = xp.argmax(xp.abs(miss) / limits.tolerance, axis=0)
+    worst = xp.argmax(xp.where(miss != 0, xp.abs(miss) / limits.tolerance, 0), axis=0)
     chosen = xp.arange(len(values))[:, None] == worst
     downhill = -xp.where(chosen[:, None], normals * xp.sign(miss)[:, None], 0).sum(axis=0)
     downhill = xp.where(blocked(trial.point, downhill, trial.frame), 0, downhill)
     inner = xp.where(trial.frame.touches(trial.point), 0, downhill)
     downhill = xp.where(cling & (largest(inner) > 1e-3 * largest(downhill)), inner, downhill)
     # Where rounding in the constraint exceeds its tolerance, only the inside is feasible.
-    margin = 0.1 * dot(xp.abs(downhill), resolution(trial.point, trial.frame))
-    distance = xp.abs(miss) + xp.where(limits.lower < limits.upper, margin, 0)
+    distance = xp.abs(miss) + xp.where(limits.lower < limits.upper, limits.tolerance / 2, 0)
     # In a thin wedge each step would undo the last. Then go along the last constraint instead.
     conflict = dot(downhill, last)
     along = downhill - last * conflict / dot(last, last)

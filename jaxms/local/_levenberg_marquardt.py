@@ -25,6 +25,7 @@ from jaxms.local._protocol import (
     rounding,
     step_to,
 )
+from jaxms.local._saddles import askew
 
 # The constants were tuned on NIST's regressions. Pairs are for float32 and float64.
 # The damping falls by this factor after a step that the model foretold well, and by its square
@@ -141,6 +142,7 @@ class LevenbergMarquardt(Solver):
         stacked = _stacked(found.factor, scales, 1 / norm, old.factor, accepted, xp.sqrt(added))
         factor, step = solve_least_squares(stacked)
         step = materialize(xp.where(held | ~xp.isfinite(step), 0, step / narrowing))
+        step = askew(step, value == first_value)
         point = step_to(x, step, frame)
 
         s = materialize((point - x) * frame.per_unit)

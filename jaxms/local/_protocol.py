@@ -16,14 +16,16 @@ from jaxms._base.checks import freeze_counts
 from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation
 from jaxms._space.box import Box, clip
-from jaxms._space.constraints import Limits
+from jaxms._space.constraints import Limits, infeasible_floor
 
 # The default step limit only ends searches that crawl: others take a tenth of it or less.
 _BASE_STEPS, _STEPS_A_VARIABLE = 1000, 50
 # Pairs are for float32 and float64. Near a minimum f changes with the square of a step, so places
 # are known to about half the digits of values.
 _XTOL = 3e-7, 1e-9
-_SAME_VALUE = 1e-5, 1e-8
+# Two values may differ by this share of themselves through rounding in a long formula; and by this
+# share of the function's own scale, where that is less than they, through a search's last digits.
+_ROUNDED, _SLACK = (1e-5, 1e-13), (0.0, 1e-8)
 # Rounding in one fit alone excuses at most this share of its lag behind another, or of its lead.
 _MOST_LAG, _MOST_LEAD = (1e-3, 1e-4), 0.25
 # A variable near zero is resolved as one of this size is, as a share of its unit.
@@ -69,6 +71,9 @@ class StepInput(NamedTuple):
     linear: Array = None  # (n, lanes) variables that are solved for at each point, or None
     wide: Array = None  # (n, 1), or with a column for each lane
     scale: Array = None  # (n, lanes) see `Box.scale_at`
+    goes_on: Array = (
+        None  # it is `first`, but of a function much like the last, and where that ended
+    )
 
 
 class StepInfo(NamedTuple):
@@ -96,6 +101,9 @@ class Solver:
     _hides_calls: ClassVar[bool] = False
     # Its steps and tolerances follow the frame's unit, so a better unit is worth another pass.
     _uses_unit: ClassVar[bool] = True
+
+    # One-sided differences mislead it even far from the end.
+    _needs_exact_slopes: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         freeze_counts(self, optional=("max_steps", "lanes"))
@@ -156,17 +164,17 @@ def rounding(value: Array) -> Array:
     return 4 * float(np.finfo(value.dtype).eps) * abs(value)
 
 
-def resolution(point: Array, frame: Frame, felt: Array = None, finest: float = 0) -> Array:
+def resolution(point: Array, frame: Frame) -> Array:
     """The shortest step worth taking in each variable, as a share of its unit.
 
     It follows the variable's own size, so a minimum near zero in a wide box is still resolved.
-    Where a shorter step is `felt` it is that, down to the `finest` share of the usual one.
     """
     xp = namespace(point)
     size = xp.abs(point) * frame.per_unit
-    usual = by_precision(point.dtype, *_XTOL) * xp.minimum(size + _SMALLEST_SIZE, 1)
-    least = usual if felt is None else xp.minimum(xp.maximum(felt, finest * usual), usual)
-    return least + float(np.finfo(point.dtype).eps) * size
+    tolerance = by_precision(point.dtype, *_XTOL)
+    return (
+        tolerance * xp.minimum(size + _SMALLEST_SIZE, 1) + float(np.finfo(point.dtype).eps) * size
+    )
 
 
 def step_to(point: Array, step: Array, frame: Frame) -> Array:
@@ -191,9 +199,15 @@ def first_that_holds(*cases: tuple[Array, SearchStatus]) -> Array:
     return status
 
 
+def slack(value: Array, scale: Any = np.inf) -> Array:
+    """What of a value is too little to matter. A constant that is added to f does not raise it."""
+    return by_precision(value.dtype, *_SLACK) * namespace(value, scale).fmin(abs(value), scale)
+
+
 def value_tolerance(value: Array, ftol: Array) -> Array:
-    """How far apart two searches' values may be and still count as one."""
-    return ftol + by_precision(value.dtype, *_SAME_VALUE) * abs(value)
+    """How far apart two searches' values, or scores, may be and still count as one."""
+    xp, rounded = namespace(value, ftol), by_precision(value.dtype, *_ROUNDED) * abs(value)
+    return ftol + rounded + xp.where(value > infeasible_floor(value.dtype), slack(value), 0)
 
 
 def level_tolerance(value: Array, lower: Array, higher: Array) -> Array:
@@ -204,4 +218,6 @@ def level_tolerance(value: Array, lower: Array, higher: Array) -> Array:
     """
     xp = namespace(value, lower, higher)
     lag = xp.minimum(lower + higher, by_precision(value.dtype, *_MOST_LAG) * abs(value) + 4 * lower)
-    return value_tolerance(value, xp.minimum(lag, _MOST_LEAD * abs(value) + 4 * higher))
+    return value_tolerance(
+        value, slack(value) + xp.minimum(lag, _MOST_LEAD * abs(value) + 4 * higher)
+    )

@@ -29,17 +29,16 @@ from jaxms.local._protocol import (
     rounding,
     step_to,
 )
+from jaxms.local._saddles import askew
 
 # A step may be this many times as long as the last, and is where f curves downwards.
 _EXPANSION = 4.0
 # A start lies in a narrow basin if this share of a first step would change f by all of its value.
-_NARROW = 1e-4
+# But below the second share it is only near a minimum of 0, as one with a short first step may be.
+_NARROW, _NARROWEST, _SHORT = 1e-4, 1e-9, 1e-2
 # A step below the resolution is stretched to this many times it. If H was merely too small, that
 # step gains and corrects H; at a true minimum it fails, which ends the search.
 _STRETCH = 8.0
-# A shorter step is still resolved if it changes f by this share of its fall so far, as that of a
-# variable far from zero does; down to this share of the usual resolution.
-_FELT, _FINEST = (1e-5, 1e-10), 1e-5
 # A pair with less curvature than this share of its slope is rounding noise, and is skipped.
 _LEAST_CURVATURE = 1e-6
 # A search has converged when the model promises less than this share of the gain, in float32 and
@@ -122,7 +121,9 @@ class _QuasiNewton(Solver):
         length = xp.sqrt(ss)
         radius = xp.where(accepted, xp.maximum(old.radius, _EXPANSION * length), length)
         reach = xp.abs(value) / size
-        is_narrow = (reach > 0) & (reach < _NARROW * trial.radius)
+        is_narrow = (
+            (reach > _NARROWEST) & (reach < _NARROW * trial.radius) & (trial.radius > _SHORT)
+        )
         radius = xp.where(first, xp.where(is_narrow, reach, trial.radius), radius)
         sy = xp.where(accepted, (slope_after - slope_before) / unit, 0)
         yy, gg = over_variables([y * y, g * g])
@@ -141,11 +142,9 @@ class _QuasiNewton(Solver):
         held = (gradient == 0) & frame.touches(x)
         newton = materialize(xp.where(held | blocked(x, -uphill, frame), 0, -uphill))
         direction = xp.where(accepted, newton, old.step)
-        felt = by_precision(x.dtype, *_FELT) * (first_value - value) / xp.abs(gradient)
-        finest = resolution(x, frame, xp.fmax(felt, 0), _FINEST)
         slope, dd, resolved = over_variables(
             [gradient * direction, direction * direction],
-            [xp.abs(xp.where(accepted, newton, s)) / finest],
+            [xp.abs(xp.where(accepted, newton, s)) / resolution(x, frame)],
         )
         promise = -0.5 * slope
         sound = (promise > 0) & xp.isfinite(promise)
@@ -153,7 +152,7 @@ class _QuasiNewton(Solver):
         # A Newton step is no longer than the radius, and no shorter than can be resolved.
         scale = xp.maximum(xp.minimum(1, radius / xp.sqrt(dd)), _STRETCH / resolved)
         step = xp.where(accepted & ~sound, -g * length, direction * xp.where(accepted, scale, 1))
-        step = materialize(step)
+        step = materialize(askew(step, first))
         step = step * _share_to_take(x, step, gradient, accepted, shrink, frame)
 
         gain = xp.minimum(xp.abs(value), first_value - value)

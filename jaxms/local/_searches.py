@@ -11,6 +11,9 @@ from jaxms._base.status import SearchStatus
 # The length of a search's first step, as a share of its unit, unless the method knows better.
 # It is short enough that most searches stay in the basin of their start.
 INITIAL_RADIUS = 0.1
+# Two ends of one value are the same minimum if no variable differs by more than their `xtol`, and
+# never by more than this share of the box. A search in float32 places a minimum about that well.
+SAME_PLACE = 1e-3
 
 
 class Homes(Packed):
@@ -51,5 +54,7 @@ class Solutions(Packed):
     violation: Array = number(np.inf)
     score: Array = number(np.inf)
     ftol: Array = number()  # how far two searches that end at this minimum may differ in value
+    # How far apart they may end, as a share of the box, to judge by the last step that gained.
+    xtol: Array = number(np.inf)
     status: Array = number(SearchStatus.UNFINISHED, np.int32)
     calls: Array = number(0, np.int32)  # 0 for a search that has not begun

@@ -12,7 +12,7 @@ from jaxms._api.curve.answer import SAME_FIT, hang_text
 from jaxms._api.curve.digest import outside_longest_session
 from jaxms._api.curve.search import Fitting
 from jaxms._base.arrays import Array
-from jaxms._base.checks import warn
+from jaxms._base.checks import warn_of_result
 from jaxms._base.status import Status
 from jaxms._objective.blackbox import Halt
 from jaxms._objective.evaluation import Linearization
@@ -48,35 +48,35 @@ def warn_of_doubts(
     result: Result, pcov: np.ndarray, at_x: Linearization | None, fitting: Fitting
 ) -> None:
     if result.status == Status.INTERRUPTED:
-        warn_of_fit(
+        warn_of_result(
             f"{hang_text(fitting.model.hung_at)} The search was cut short there, so popt is only "
             "the best fit so far."
         )
     if result.status in _LIMITS:
-        warn_of_fit(
+        warn_of_result(
             f"The search was cut short by {_LIMITS[result.status]}. popt is the best fit so far, "
             "and a better one may exist."
         )
     is_unsure = result.success and (result.confirmations or 0) < STRONG_EVIDENCE
     if is_unsure and outside_longest_session(fitting.data, len(result.x)) is not None:
-        warn_of_fit(
+        warn_of_result(
             "xdata has far gaps, and few searches agree on this fit. If the model is a wave, its "
             "cycles in a gap may be miscounted, and pcov is then far too small."
         )
     may_be_lost = is_unsure and _may_be_lost_far_from_zero(result, pcov, at_x, fitting)
     if may_be_lost:
-        warn_of_fit(
+        warn_of_result(
             "xdata lies far from 0 for its span, and few searches agree on this fit. Unless "
             "the model does so itself, subtract an origin such as xdata.min(), and fit again."
         )
     if result.success and (flaw := _flaw(result, fitting)):
-        warn_of_fit(
+        warn_of_result(
             f"This is the best of several minima, but {flaw}. The model may not suit the data, or "
             "the true fit may lie where the search did not look, such as at a far higher "
             "frequency. Plot the fit, and give finite bounds."
         )
     if _may_have_bounds_in_pairs(result):
-        warn_of_fit(
+        warn_of_result(
             "This fit is held by its bounds. `bounds` is (all the lower limits, all the upper "
             "limits), as in SciPy, and not a pair for each parameter."
         )
@@ -88,9 +88,9 @@ def warn_of_doubts(
                 " One of them may be redundant. Or xdata may lie too far from 0, which can spoil "
                 "the fit of a polynomial. In that case subtract an origin such as xdata.min()."
             )
-        warn_of_fit(f"Covariance of the parameters could not be estimated{cause}")
+        warn_of_result(f"Covariance of the parameters could not be estimated{cause}")
     elif (rival := _rival(result, pcov, fitting)) is not None:
-        warn_of_fit(
+        warn_of_result(
             f"Other parameters fit about as well: {result.xl[rival]} give "
             f"{result.funl[rival]:.6g}, against {result.fun:.6g} for popt. Give bounds to choose, "
             "or see the attribute `result`."
@@ -231,9 +231,3 @@ def _agree_between_data(fitting: Fitting, a: np.ndarray, b: np.ndarray) -> bool:
             first, second = (fitting.model(between, p) for p in (a, b))
             return not (np.abs(first - second) > _SAME_HEIGHT * np.nanmax(np.abs(second))).any()
     return True
-
-
-def warn_of_fit(message: str) -> None:
-    from scipy.optimize import OptimizeWarning  # slow to import
-
-    warn(message, OptimizeWarning)

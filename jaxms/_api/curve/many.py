@@ -11,14 +11,13 @@ from jax.sharding import Mesh
 
 from jaxms._api.curve import arguments, rows, stack_data
 from jaxms._api.curve.data import CurveData, complex_counts
-from jaxms._api.curve.doubts import warn_of_fit
 from jaxms._api.curve.fit import CurveFit
 from jaxms._api.curve.model import Model, first_call, parameter_names
 from jaxms._api.curve.search import Fitting, searched
 from jaxms._api.curve.stack_data import StackData
 from jaxms._api.curve.stack_model import backend_for
 from jaxms._api.problem import in_trace
-from jaxms._base.checks import key_data
+from jaxms._base.checks import key_data, warn_of_result
 from jaxms._base.interrupts import keeping_ctrl_c
 from jaxms._base.mesh import on_cpu, own_mesh, read_mesh, to_numpy
 from jaxms._base.precision import DOUBLE, SINGLE, computing_in, read_dtype, users_x64
@@ -250,4 +249,4 @@ def _warn_of_failures(result: StackResult, knows_noise: bool) -> None:
                 "the curves by more than their noise, and the errors are too small."
             )
     if parts:
-        warn_of_fit(" ".join(parts))
+        warn_of_result(" ".join(parts))

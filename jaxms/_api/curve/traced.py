@@ -15,6 +15,7 @@ from jaxms._api.problem import Request, read_problem
 from jaxms._api.solve import solve
 from jaxms._base.arrays import own_numerics
 from jaxms._methods.given import GivenStarts
+from jaxms._objective.implicit import linearized_at
 from jaxms._results.covariance import Statistics, as_fit
 from jaxms._results.types import Result
 from jaxms._space.bounds import Bounds
@@ -36,13 +37,12 @@ def fit_under_a_trace(
     result = solve(residuals, box, (), polishing, statistics, curve_of(data))
 
     best = jax.lax.stop_gradient(result.x)
-    fishers = model.traced(data.as_gaussian(model.in_jax(data.x, best)))
+    fishers = model.traced(data.as_gaussian(model.in_jax(data.x, result.x)))
     request = Request(fishers, box, constraints=options.constraints, loss=statistics.loss)
     backend = read_problem(replace(request, dtype=best.dtype)).backend
     program, inputs = backend.traceable()[0], jax.lax.stop_gradient(backend.inputs)
-    at_x = own_numerics(program.linearize)(best, inputs.operands)._replace(
-        residuals=result.residuals
-    )
+    at_x = own_numerics(linearized_at)(program, result.x, backend.inputs.operands)
+    at_x = at_x._replace(residuals=result.residuals)
     errors = own_numerics(as_fit)(
         replace(result, x=best), statistics, inputs, at_x, program.output_layout, data.count
     )

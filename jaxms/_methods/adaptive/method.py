@@ -8,6 +8,7 @@ from jaxms._methods.adaptive.evolving import MOST_VARIABLES, Evolving
 from jaxms._methods.adaptive.rounds import AdaptiveRounds
 from jaxms._methods.fitting.method import FitRounds
 from jaxms._methods.protocol import Method, Traits
+from jaxms._methods.scanning import Scanning
 
 # Searches a round for each device. A GPU's is a guess: none has been measured.
 _CPU_STARTS, _GPU_STARTS = 4, 256
@@ -43,10 +44,12 @@ class Adaptive(Method):
 
     def _engaged(self, traits: Traits) -> Method:
         assert self.n_starts is not None
+        method: Method = AdaptiveRounds(self.n_starts, self.effort)
         if traits.squares:
-            return FitRounds(self.n_starts, traits.n, traits.is_wary, self.effort)
-        rounds = AdaptiveRounds(self.n_starts, self.effort)
-        return Evolving(rounds) if traits.rough and traits.n <= MOST_VARIABLES else rounds
+            method = FitRounds(self.n_starts, traits.n, traits.is_wary, self.effort)
+        elif traits.rough and traits.n <= MOST_VARIABLES:
+            method = Evolving(AdaptiveRounds(self.n_starts, self.effort))
+        return Scanning(method) if traits.n == 1 and not traits.is_wary else method
 
     def _stops_by_itself(self) -> bool:
         return math.isfinite(self.effort)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxms._base.arrays import Array, concatenate, namespace, take
 from jaxms._space.constraints import infeasible_floor
-from jaxms.local._protocol import value_tolerance
+from jaxms.local._protocol import slack, value_tolerance
 from jaxms.local._searches import Solutions
 
 # A value is noisy if its error is this share of its distance from most samples' values.
@@ -26,8 +26,11 @@ class Samples(NamedTuple):
 
     def on_plateau(self, ends: Solutions) -> Array:
         """Whether two samples or more are level with each of these."""
-        tolerance = value_tolerance(ends.score, 0)[:, None]
-        return (abs(self.scores - ends.score[:, None]) <= tolerance).sum(axis=1) > 1
+        xp, gaps = namespace(self.scores), abs(self.scores - ends.score[:, None])
+        spread = xp.where(xp.isfinite(gaps), gaps, 0).max(axis=1)
+        return (gaps <= value_tolerance(ends.score, slack(ends.score, spread))[:, None]).sum(
+            axis=1
+        ) > 1
 
     def in_noise(self, ends: Solutions) -> Array:
         """Whether each of these knows its value so roughly that agreeing shows little."""

@@ -12,7 +12,7 @@ from jaxms._methods.fitting.state import Phase, State
 from jaxms._methods.fitting.sweeps import Sweep
 from jaxms._methods.protocol import Outcome
 from jaxms._space.box import Box
-from jaxms.local._protocol import level_tolerance, value_tolerance
+from jaxms.local._protocol import level_tolerance
 from jaxms.local._searches import Solutions
 
 # Searches without a gain after which it stops: so many, and so many for each parameter that is
@@ -59,7 +59,7 @@ def after_tries(state: State, outcome: Outcome) -> State:
 def after_tidying(state: State, outcome: Outcome) -> State:
     assert outcome.readings is not None
     xp, found, leader = namespace(state.key), outcome.readings, state.leader
-    tolerance = _ROUGH_COPY * value_tolerance(leader.score, 0) + leader.ftol
+    tolerance = _ROUGH_COPY * level_tolerance(leader.score, 0, 0) + leader.ftol
     gains = copies.is_more_natural(found.x, state.copy, state.roles, state.scales)
     gains = xp.where((found.score - leader.score <= tolerance) & (gains > 0), gains, 0)
     has_gained, tidyings = gains.max() > 0, state.counts.tidyings + 1

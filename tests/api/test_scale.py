@@ -1,0 +1,199 @@
+"""Constraints, minima and saddles are judged by the problem's own scale."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from zoo import DECAY, TIMES, decay
+
+import jaxms
+from jaxms import Constraint
+from jaxms._base.compat import enable_x64
+
+pytestmark = pytest.mark.filterwarnings("error")
+both_kinds = pytest.mark.parametrize(
+    "given", [jaxms.blackbox, lambda fun: fun], ids=["black box", "JAX"]
+)
+
+
+@pytest.fixture(autouse=True)
+def _x64_off():
+    with enable_x64(False):
+        yield
+
+
+@both_kinds
+@pytest.mark.parametrize("widest", [0.2, 10, None])
+def test_a_beam_that_must_be_stiff_enough(given, widest):
+    stiff = {"type": "ineq", "fun": lambda x: x[0] * x[1] ** 3 / 12 - 8e-6}
+    bounds = [(0.001, widest), (0.01, 0.2)]
+    result = jaxms.minimize(given(lambda x: x[0] * x[1]), bounds, constraints=stiff)
+    assert result.success and len(result.xl) == 1
+    assert_allclose(result.x, [0.012, 0.2], rtol=1e-7)
+
+
+@both_kinds
+@pytest.mark.parametrize("lower", [None, 5e-9], ids=["at most", "exactly"])
+def test_two_layers_in_metres(given, lower):
+    total = Constraint(lambda x: x[0] + x[1], lower, 5e-9)
+    result = jaxms.minimize(given(lambda x: -x[0] * x[1]), [(1e-9, 7e-9)] * 2, constraints=total)
+    assert result.success and result.x.sum() <= 5e-9 * (1 + 1e-9)
+    assert_allclose(result.x, 2.5e-9, rtol=1e-5)
+
+
+@both_kinds
+def test_a_tiny_limit_that_cannot_be_met_is_no_success(given):
+    total = Constraint(lambda x: x[0] + x[1], None, 1.9e-9)
+    result = jaxms.minimize(given(lambda x: -x[0] * x[1]), [(1e-9, 7e-9)] * 2, constraints=total)
+    assert result.status == jaxms.Status.INFEASIBLE
+
+
+def test_a_steep_constraint_beside_a_bound_excuses_nothing():
+    limit = Constraint(lambda x: jnp.log(x[0] - 1), 0, None)
+    result = jaxms.minimize(lambda x: x[0], [(1 + 1e-12, 5)], constraints=limit, x0=[1 + 1e-12])
+    assert result.x[0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("curvature", [0, 1e-3])
+def test_the_cheapest_blend_as_a_black_box(curvature):
+    random = np.random.default_rng(5)
+    price, content = random.uniform(0.25, 0.33, 12), random.uniform(0, 1, (3, 12))
+    wanted, bounds = content @ random.uniform(0, 30, 12), [(0, 100)] * 12
+    recipe = optimize.LinearConstraint(content, wanted, wanted)
+
+    def cost(x):
+        return price @ x + curvature * x @ x
+
+    result = jaxms.minimize(jaxms.blackbox(cost), bounds, constraints=recipe, max_evals=10_000)
+    best = optimize.minimize(cost, np.ones(12), bounds=bounds, constraints=recipe, tol=1e-12)
+    assert result.success and result.fun == pytest.approx(best.fun, rel=1e-7)
+
+
+def test_a_black_box_fit_with_an_equality_has_the_errors_of_its_answer():
+    def fit(given, xp):
+        tie = Constraint(lambda p, *_: 1e-9 * p[0] * p[1], 1.5e-9, 1.5e-9)
+        misfit = given(lambda p: decay(p, TIMES, DECAY, xp))
+        return jaxms.least_squares(misfit, [(0.1, 9)] * 2, constraints=tie)
+
+    ours, exact = fit(jaxms.blackbox, np), fit(lambda fun: fun, jnp)
+    assert ours.x.prod() == pytest.approx(1.5)
+    assert_allclose(ours.residuals, decay(ours.x, TIMES, DECAY, np), atol=1e-7)
+    assert_allclose(ours.stderr, exact.stderr, rtol=1e-3)
+
+
+def volumes(v):
+    """Van der Waals' equation for carbon dioxide at 280 K and 5.2 MPa."""
+    return (5.2e6 + 0.364 / v**2) * (v - 4.267e-5) - 8.314 * 280
+
+
+VOLUMES = np.roots([5.2e6, -5.2e6 * 4.267e-5 - 8.314 * 280, 0.364, -0.364 * 4.267e-5])
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "residual, bounds, roots",
+    [
+        (lambda x: (x - 1) * (x - 1.05) * (x - 30), (0, 100), [1, 1.05, 30]),
+        (volumes, (5e-5, 0.1), np.sort(VOLUMES)),
+    ],
+    ids=["cubic", "van der Waals"],
+)
+def test_minima_that_lie_close_together_are_all_listed(given, residual, bounds, roots):
+    for solve, fun in (jaxms.least_squares, residual), (jaxms.minimize, lambda x: residual(x) ** 2):
+        for seed in range(3):
+            assert_allclose(
+                np.sort(solve(given(fun), [bounds], rng=seed).xl[:, 0]), roots, rtol=1e-5
+            )
+
+
+@both_kinds
+def test_so_are_they_in_several_variables(given):
+    fun = given(lambda x: ((x[0] - 1) * (x[0] - 1.05)) ** 2 + (x[1] - x[0]) ** 2)
+    result = jaxms.minimize(fun, [(0, 100)] * 2, x0=[[0.9, 1], [1.1, 1], [1.05, 1.05]])
+    assert_allclose(np.sort(result.xl, axis=0), [[1, 1], [1.05, 1.05]], rtol=1e-5)
+
+
+@both_kinds
+def test_a_flat_well_is_listed_once(given):
+    assert len(jaxms.minimize(given(lambda x: ((x - 0.3) ** 4).sum()), [(-2, 2)] * 2).xl) == 1
+
+
+def test_two_valleys_of_one_value_are_two_minima():
+    census = jaxms.Multistart(jaxms.samplers.Uniform(), 40, max_rounds=1)
+    result = jaxms.minimize(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)] * 2, method=census)
+    assert_allclose(np.sort(result.xl[:, 0]), [-1, 1], atol=1e-6)
+
+
+def wells(x):
+    return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
+
+
+@both_kinds
+def test_a_saddle_is_no_minimum(given):
+    result = jaxms.minimize(given(wells), [(-2, 2)] * 2, x0=[0, 0])
+    assert_allclose(abs(result.xl), [[1, 0]] * 2, atol=1e-6)
+    for bounds in ([(-2, 2)] * 2, [(0, 2)] * 2, [(None, None)] * 2):
+        runs = jaxms.local_search(given(wells), bounds, [[0, 1], [0, 0], [1, 0]])
+        assert runs.success.all()
+        assert_allclose(abs(runs.x), [[1, 0]] * 3, atol=1e-6)
+
+
+@both_kinds
+def test_nor_is_one_on_a_diagonal_or_in_a_fit(given):
+    turned = given(lambda x: wells([x[0] - x[1], x[0] + x[1]]))
+    assert jaxms.local_search(turned, [(-2, 2)] * 2, [[1, 1], [0.3, 0.3]]).fun.max() < 1e-12
+    misfit = given(lambda x: [x[0] ** 2 - 1, x[1]])
+    assert jaxms.least_squares(misfit, [(-2, 2)] * 2, x0=[0, 1]).funl.max() < 1e-12
+
+
+def camel(x):
+    return (
+        (4 - 2.1 * x[0] ** 2 + x[0] ** 4 / 3) * x[0] ** 2
+        + x[0] * x[1]
+        + (4 * x[1] ** 2 - 4) * x[1] ** 2
+        + 0.1 * x[0]
+    )
+
+
+def in_units(given, stretch, scale, offset, weights):
+    def limits(x):
+        a, b = x / stretch
+        return weights[0] * (a**2 + b**2), weights[1] * (a + 2 * b)
+
+    bounds = np.array([(-2, 3), (-1, 1.5)]) * stretch[:, None]
+    constraint = Constraint(limits, weights * [0.8, -np.inf], weights * [3, 1.4])
+    fun = given(lambda x: scale * (offset + camel(x / stretch)))
+    result = jaxms.minimize(fun, bounds, constraints=constraint)
+    assert result.success
+    return *result.x / stretch, result.fun / scale - offset
+
+
+@both_kinds
+@pytest.mark.parametrize("seed", range(6))
+def test_other_units_change_the_answer_only_by_those_units(given, seed):
+    random = np.random.default_rng(seed)
+    stretch, weights, (scale, offset) = 10 ** random.uniform([[-12], [-20], [-20]], 9, (3, 2))
+    found = in_units(given, stretch, scale, min(offset, 1e4), weights)
+    ring = optimize.NonlinearConstraint(lambda x: [x @ x, x[0] + 2 * x[1]], [0.8, -9], [3, 1.4])
+    starts = np.random.default_rng(0).uniform(-1, 1, (12, 2))
+    ends = [optimize.minimize(camel, x, constraints=ring, tol=1e-13) for x in starts]
+    best = min((end for end in ends if end.success), key=lambda end: end.fun)
+    assert_allclose(found, [*best.x, best.fun], atol=1e-5)
+
+
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_the_errors_of_a_fit_have_their_slopes(is_tied):
+    def errors(stretch):
+        tie = Constraint(lambda p: p[0] * p[1] ** 2 + p[2], 1.1, 1.1) if is_tied else ()
+        fit = jaxms.least_squares(
+            lambda p: decay(p, stretch * TIMES, DECAY) + p[2] * TIMES,
+            [(-1, 3)] * 3,
+            constraints=tie,
+        )
+        return jnp.append(fit.stderr, fit.residuals[5])
+
+    with enable_x64(True):
+        differences = (errors(1 + 1e-3) - errors(1 - 1e-3)) / 2e-3
+        assert_allclose(jax.jacrev(errors)(1.0), differences, rtol=2e-3, atol=1e-7)
