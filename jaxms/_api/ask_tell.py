@@ -1,14 +1,18 @@
 """`AskTell`: `Surrogate`, driven by hand."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxms._api.keywords import with_hints
 from jaxms._api.local_search import local_search
-from jaxms._base.checks import key_data, positive_int
+from jaxms._base.checks import at_most, key_data, positive_int
 from jaxms._base.identity import describe
+from jaxms._base.masks import with_masks_shown
 from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import Checkpoint, Identity
@@ -23,6 +27,8 @@ from jaxms.local import BFGS
 
 # The searches on a surface: their limits, in coordinates that any ellipsoid maps to, and steps.
 _REACH, _STEPS = 10.0, 40
+_MOST_ASKED = 10_000  # at once, which takes minutes
+_WAIT = 3600.0  # seconds for the file, while another process asks
 
 
 def search_surface(fun: Any, starts: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
@@ -40,6 +46,7 @@ class AskTell:
     Args:
         bounds, rng: as for `minimize`.
         checkpoint: a file that each `ask` and `tell` is saved to, and that it resumes from.
+            Several processes may share it.
         max_evals: how many values you expect to tell, if you know. It explores less towards the
             end, but does not stop.
 
@@ -52,6 +59,7 @@ class AskTell:
         1.0
     """
 
+    @with_hints
     def __init__(
         self,
         bounds: Any,
@@ -62,7 +70,7 @@ class AskTell:
     ) -> None:
         if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
-        budget = np.inf if max_evals is None else positive_int("max_evals", max_evals)
+        budget = np.inf if max_evals in (None, np.inf) else positive_int("max_evals", max_evals)
         with computing_in(DOUBLE):
             (point,) = readings("x0", bounds, None, prefers_stack=False)
             self._layout, space, _ = read_bounds(bounds, point, DOUBLE)
@@ -73,14 +81,14 @@ class AskTell:
             limits = np.array(self._layout.names()), space.lower, space.upper, space.log
             identity = Identity({"method": ["AskTell"], "bounds": [describe(limits)]}, {})
             self._file = None if checkpoint is None else Checkpoint(checkpoint, identity)
-            self._study.resume(self._file)
-        self._save()
+        with self._changing():
+            pass
 
     def ask(self, n: int = 1) -> Any:
         """`n` points to evaluate, stacked along a first axis. They differ from those pending."""
-        with computing_in(DOUBLE):
-            points = [self._study.ask() for _ in range(positive_int("n", n))]
-        self._save()
+        at_most("n", count := positive_int("n", n), _MOST_ASKED, "Ask for fewer at a time.")
+        with self._changing():
+            points = [self._study.ask() for _ in range(count)]
         return self._in_users_terms(points)
 
     def tell(self, x: Any, values: Any) -> None:
@@ -92,36 +100,39 @@ class AskTell:
         inputs = self._inputs
         points, _ = read_points("x", x, self._layout, inputs.space, self._labels)
         try:
-            values = np.ma.filled(np.ma.asarray(values, float), np.nan).ravel()
+            values = np.ma.filled(np.ma.asarray(with_masks_shown(values), float), np.nan).ravel()
         except (TypeError, ValueError) as error:
             raise TypeError(f"values must be numbers, or NaN for a failed run: {error}") from error
         if len(values) != len(points):
             raise ValueError(f"x holds {len(points)} points, but there are {len(values)} values.")
-        with computing_in(DOUBLE):
+        with self._changing():
             for point, value in zip(points, values.astype(points.dtype), strict=True):
                 score, violation = score_points(value, np.zeros(0), inputs.limits)
                 rating = Ratings.of(points.dtype, value=value, violation=violation, score=score)
                 self._study.tell(point, rating, np.array([value], float), None)
-        self._study.end_round()
-        self._save()
+            self._study.end_round()
 
     def withdraw(self, x: Any) -> None:
         """Give up one pending point or a stack of them, such as all of `pending`."""
         if not sum(np.size(leaf) for leaf in jax.tree.leaves(x)):
             return
-        with computing_in(DOUBLE):
-            points, _ = read_points("x", x, self._layout, self._inputs.space, self._labels)
-        self._study.withdraw(points)
-        self._save()
+        points, _ = read_points("x", x, self._layout, self._inputs.space, self._labels)
+        with self._changing():
+            self._study.withdraw(points)
 
     @property
     def pending(self) -> Any:
         """The points that were asked for and not yet told, as a stack."""
+        self._study.resume(self._file)
         return self._in_users_terms([x for x, _ in self._study.pending])
 
     @property
     def result(self) -> Result:
         """The result so far. Its status is RUNNING, since only you know when to stop."""
+        self._study.resume(self._file)
+        return self._result()
+
+    def _result(self) -> Result:
         space = self._inputs.space
         with computing_in(DOUBLE), np.errstate(all="ignore"):
             flat = flat_result(self._study.record(), np.int32(Status.RUNNING), -np.inf, space)
@@ -131,6 +142,17 @@ class AskTell:
         stack = np.reshape(points, (len(points), self._layout.size))
         return self._layout.unflatten(self._inputs.space.to_user(stack))
 
-    def _save(self) -> None:
-        if self._file:
-            self._study.save(self._file, self.result, {})
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[None]:
+        """The file is the study, which others may share. A change is saved whole or not made."""
+        study, file = self._study, self._file
+        with computing_in(DOUBLE), contextlib.nullcontext() if file is None else file.held(_WAIT):
+            study.resume(file)
+            before = study.mark()
+            try:
+                yield
+                if file is not None:
+                    study.save(file, self._result(), {})
+            except BaseException:
+                study.go_back_to(before)
+                raise

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from jaxms._api.keywords import with_hints
 from jaxms._api.problem import Request, posed
 from jaxms._base.arrays import Array
 from jaxms._base.checks import fits_in_memory
@@ -24,6 +25,7 @@ from jaxms._results.types import Runs
 from jaxms.local._protocol import Solver
 
 
+@with_hints
 def local_search(
     fun: Callable[..., Any],
     bounds: Any,

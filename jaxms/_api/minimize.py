@@ -6,6 +6,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jaxms._api.keywords import with_hints
 from jaxms._api.options import Options, read_statistics
 from jaxms._api.solve import solve
 from jaxms._engine.record import Capacity
@@ -14,6 +15,7 @@ from jaxms._results.types import Result
 from jaxms.local._protocol import Solver
 
 
+@with_hints
 def minimize(
     fun: Callable[..., Any],
     bounds: Any = None,
@@ -93,6 +95,7 @@ def minimize(
     return solve(fun, bounds, args, options)
 
 
+@with_hints
 def least_squares(
     residuals: Callable[..., Any],
     bounds: Any = None,

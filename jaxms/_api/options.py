@@ -44,6 +44,8 @@ class Options:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dtype", read_dtype(self.dtype))
+        if isinstance(self.max_evals, float) and self.max_evals == math.inf:
+            object.__setattr__(self, "max_evals", None)
         if self.method is not None:
             instance_of(
                 "method", self.method, Method, "jaxms.Adaptive(), Multistart() or Surrogate()"

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxms._api.data_checks import warn_of_rounded_data, warn_of_rounded_limits
 from jaxms._base.arrays import Array
-from jaxms._base.checks import instance_of, is_traced
+from jaxms._base.checks import at_most, instance_of, is_traced
+from jaxms._base.masks import with_masks_shown
 from jaxms._base.mesh import own_mesh, read_mesh
 from jaxms._base.precision import DOUBLE, as_the_user, computing_in
 from jaxms._engine.backend import Backend
@@ -37,6 +38,7 @@ from jaxms.local._trust_region import TrustRegion
 _MOST_FOR_BFGS = 64
 # Variables and constraints of a black box, likewise.
 _MOST_FOR_A_TRUST_REGION = 100
+_MOST_PARAMETERS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,7 @@ def read_problem(request: Request) -> Problem:
         raise TypeError(f"{_name(request)} must be a function, not {fun!r}.")
     points = readings(request.points_name, request.bounds, request.points, is_starts)
     passings = ways_to_pass(fun.fun if isinstance(fun, BlackBox) else fun, request.args)
+    passings = [with_masks_shown(args) for args in passings]
     errors = []
     for point in points:
         for args in passings:
@@ -103,6 +106,8 @@ def _read(request: Request, point: Any, args: tuple[Any, ...], is_in_doubt: bool
     traced = in_trace(*given)
     dtype = first_choice(request.dtype, traced)
     layout, exact, _ = read_bounds(request.bounds, point, dtype if is_traced(given[:2]) else DOUBLE)
+    if request.loss is not None:
+        check_parameter_count(layout.size)
     solver = _choose_solver(request.local, layout.size, request.loss is not None)
     if constraints:
         refuse_hidden_calls(solver, "constraints")
@@ -153,6 +158,11 @@ def _placed(request: Request, point: Any, dtype: np.dtype) -> tuple[Space, Array
         points, inside = read_points(name, request.points, layout, space, labels)
         space = space.sized_by(points) if name == "x0" else space
     return space, points, inside, valid
+
+
+def check_parameter_count(count: int) -> None:
+    remedy = "Its covariance alone would be too large. Give the sum of squares to jaxms.minimize."
+    at_most("The number of parameters of a fit", count, _MOST_PARAMETERS, remedy)
 
 
 def _name(request: Request) -> str:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxms._api.keywords import with_hints
 from jaxms._api.problem import Request, posed
 from jaxms._base.arrays import Array, own_numerics
 from jaxms._base.checks import fits_in_memory, instance_of, key_data, positive_int
@@ -21,6 +22,7 @@ from jaxms._space.box import Space
 from jaxms.local import LBFGS
 
 
+@with_hints
 def sample(
     fun: Callable[..., Any],
     bounds: Any,

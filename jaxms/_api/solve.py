@@ -1,5 +1,6 @@
 """One global search: settle the method and the sizes, and hand the run to a driver."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -37,7 +38,7 @@ from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Capacity, Record
-from jaxms._engine.state import PoolConfig, Setup, StopAt, init_run
+from jaxms._engine.state import PoolConfig, Setup, StopAt
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.protocol import Hints, Method
@@ -192,21 +193,27 @@ def _direct(call: _Call) -> Result:
         salted = to_numpy(call.key) + np.array([calls % 2**32, 0], np.uint32)
         return call.first_state(method, salted)
 
-    if options.checkpoint is None:
-        checkpoint, state = None, init_run(setup, init(0))
-    else:
-        identity = _identity(call, chosen)
-        identity.texts["capacity"] = [str(setup.capacity), describe(options.capacity)]
-        checkpoint = Checkpoint(options.checkpoint, identity, backend.mesh)
+    with _checkpoint(call, chosen, setup) as checkpoint:
         stored = resume_run(checkpoint, backend, setup, stop_at, init)
         if isinstance(stored, Result):
             return restructured(stored, problem.layout, backend.inputs.space)
-        setup, state = stored
-    if options.method is None and backend.kind == "differenced black box" and not call.curve:
-        _point_to_surrogate(int(stop_at.max_evals), backend.n, options)
-    x0, controls = padded_starts(problem.points), call.controls(checkpoint)
-    run = HostRun(backend, setup, state, in_numpy, x0, stop_at, controls.deadline, call.finish)
-    return supervise(run, controls)
+        if options.method is None and backend.kind == "differenced black box" and not call.curve:
+            _point_to_surrogate(int(stop_at.max_evals), backend.n, options)
+        x0, controls = padded_starts(problem.points), call.controls(checkpoint)
+        run = HostRun(backend, *stored, in_numpy, x0, stop_at, controls.deadline, call.finish)
+        return supervise(run, controls)
+
+
+def _checkpoint(
+    call: _Call, method: Method, setup: Setup | None = None
+) -> contextlib.AbstractContextManager[Checkpoint | None]:
+    options, problem = call.options, call.problem
+    if options.checkpoint is None:
+        return contextlib.nullcontext()
+    identity = _identity(call, method)
+    if setup is not None:
+        identity.texts["capacity"] = [str(setup.capacity), describe(options.capacity)]
+    return Checkpoint(options.checkpoint, identity, problem.backend.mesh).held()
 
 
 def _eager_rounds(compiled: bool | None, backend: Backend, searches: int) -> float:
@@ -247,11 +254,10 @@ def _by_surrogate(call: _Call) -> Result:
         has_slopes,
         search_surface,
     )
-    path = options.checkpoint
-    checkpoint = None if path is None else Checkpoint(path, _identity(call, method))
     batch = method.batch or (_MAPPED_BATCH if objective.is_mapped else 1)
-    run = SurrogateRun(backend, study, batch, stop_at, checkpoint, call.finish)
-    return supervise(run, call.controls(checkpoint))
+    with _checkpoint(call, method) as checkpoint:
+        run = SurrogateRun(backend, study, batch, stop_at, checkpoint, call.finish)
+        return supervise(run, call.controls(checkpoint))
 
 
 def _explained(result: Result, fun: Callable[..., Any], problem: Problem) -> Result:

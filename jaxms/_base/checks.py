@@ -65,6 +65,12 @@ def positive_int(name: str, value: Any) -> int:
     return int(value) if isinstance(value, numbers.Integral) else int(float(value))
 
 
+def at_most(what: str, count: int, limit: int, remedy: str = "") -> None:
+    """One of the limits that the manual states."""
+    if count > limit:
+        raise ValueError(f"{what} is {count:,}, and the limit is {limit:,}. {remedy}".strip())
+
+
 def positive_float(name: str, value: Any) -> float:
     """`value` as a float above zero; infinity is accepted."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -91,17 +97,19 @@ def instance_of(name: str, value: Any, kind: type, example: str) -> None:
         raise TypeError(f"{name} must be an object such as {example}, not {value!r}.")
 
 
-def fits_in_memory(n_bytes: float, what: str, remedy: str) -> None:
+def fits_in_memory(n_bytes: float, what: str, remedy: str, on_host: bool = False) -> None:
     """Refuse a size that would otherwise end in a crash or in the system killing Python."""
     if n_bytes < _SURE_TO_FIT:
         return
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    available = (
+        None if on_host else (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    )
     if available is None and hasattr(os, "sysconf"):
         available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     if available is not None and n_bytes > available:
         raise ValueError(
-            f"{what} would need about {n_bytes / 1e9:,.0f} GB of memory, and the device has "
-            f"{available / 1e9:,.0f} GB. {remedy}"
+            f"{what} would need about {n_bytes / 1e9:,.0f} GB of memory, and the limit is the "
+            f"{available / 1e9:,.0f} GB that the {'machine' if on_host else 'device'} has. {remedy}"
         )
 
 

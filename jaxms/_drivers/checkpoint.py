@@ -4,16 +4,18 @@ import contextlib
 import os
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxms._base.checks import warn
 from jaxms._base.mesh import highest_of_hosts, spans_hosts
 from jaxms._base.precision import SINGLE
 from jaxms._drivers import version_1
 from jaxms._results import archive, saving
+from jaxms._results.files import locked
 from jaxms._results.types import Result
 
 Arrays = dict[str, np.ndarray]
@@ -23,6 +25,7 @@ Arrays = dict[str, np.ndarray]
 _SHORTEST_PAUSE, _PAUSE_A_SECOND_RUN, _LONGEST_PAUSE = 2.0, 0.1, 60.0
 # It is also at least this many times what the last save took, which keeps saving under 5%.
 _PAUSE_A_SECOND_SAVING = 20
+_MOMENT = 0.5  # seconds that a run waits for its file, in case another is just ending
 
 
 ABSENT = "nothing"
@@ -56,6 +59,36 @@ class Checkpoint:
     ) -> None:
         self.path, self.identity, self.mesh = os.path.abspath(path), identity, mesh
         self._opened = self._due = time.monotonic()
+        self._has_warned = False
+
+    @contextlib.contextmanager
+    def held(self, wait: float = _MOMENT) -> Iterator[Self]:
+        """Keep the file from any other run, whose saves would erase this one's."""
+        with contextlib.ExitStack() as stack:
+            self._by_the_writer(lambda: stack.enter_context(locked(self.path, wait)))
+            yield self
+
+    def _by_the_writer(self, action: Callable[[], Any]) -> None:
+        """Every process waits for the one that writes, and fails if that fails."""
+        failed = True
+        try:
+            if not spans_hosts(self.mesh) or jax.process_index() == 0:
+                action()
+            failed = False
+        finally:
+            (anywhere,) = highest_of_hosts([failed], self.mesh)
+        if anywhere:
+            raise OSError(f"Could not write {self.path}: see the error of process 0.")
+
+    @contextlib.contextmanager
+    def in_mid_run(self) -> Iterator[None]:
+        """For a save whose failure is no reason to stop: the next may work."""
+        try:
+            yield
+        except OSError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warn(f"checkpoint: {error.strerror or error} The run goes on, and will try again.")
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
@@ -64,9 +97,11 @@ class Checkpoint:
     def timed(self) -> Iterator[None]:
         """A save, whose duration decides when the next is due."""
         began = time.monotonic()
-        yield
-        now = time.monotonic()
-        self._due = now + pause(now - self._opened, now - began)
+        try:
+            yield
+        finally:
+            now = time.monotonic()
+            self._due = now + pause(now - self._opened, now - began)
 
     def write(
         self, result: Result, arrays: Arrays, header: dict[str, Any]
@@ -78,17 +113,8 @@ class Checkpoint:
         def write_with(more: Arrays) -> None:
             archive.write(self.path, "checkpoint", header, of_the_result | arrays | more)
 
-        # Every process waits for the one that writes, and fails if that fails.
-        failed = True
-        try:
-            if not spans_hosts(self.mesh) or jax.process_index() == 0:
-                write_with({})
-            failed = False
-        finally:
-            (anywhere,) = highest_of_hosts([failed], self.mesh)
-        if anywhere:
-            raise OSError(f"Could not write {self.path}: see the error of process 0.")
-        return write_with
+        self._by_the_writer(lambda: write_with({}))
+        return self.in_mid_run()(write_with)
 
     def exists(self) -> bool:
         exists = os.path.exists(self.path)
@@ -109,6 +135,10 @@ class Checkpoint:
                 detail = f": {stored[0]} there, {texts[0]} here" if brief else ""
                 raise refusal(self.path, f"is of a run that differs in {part}{detail}")
         return header, arrays
+
+    def check_objective(self, difference: str | None) -> None:
+        if difference:
+            raise refusal(self.path, f"is of another objective or constraint: {difference}")
 
     def check_calls(self, made: int, max_evals: int) -> None:
         if made > max_evals:

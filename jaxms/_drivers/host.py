@@ -122,8 +122,7 @@ class HostRun:
         outer, round, _ = self.run
         first_half = self.run_plan, self._plan_arguments()
         second_half = self.update, (self.inputs.space.box, self.x0, outer, round)
-        with self.progress.compiling():
-            _compile_together(self.setup, [first_half, second_half])
+        _compile_together(self.setup, [first_half, second_half], self.progress)
 
     def _plan_arguments(self) -> tuple[Any, ...]:
         (outer, round, lanes), steps = self.run, np.array(self.steps, count_dtype())
@@ -152,10 +151,14 @@ class HostRun:
         return to_numpy(outer._replace(plan=None, method=None))  # type: ignore[arg-type]
 
 
-def _compile_together(setup: Setup, calls: list[tuple[Any, tuple[Any, ...]]]) -> None:
+def _compile_together(
+    setup: Setup, calls: list[tuple[Any, tuple[Any, ...]]], progress: Progress
+) -> None:
     """Fill the caches of those that are jitted. Each is compiled while the next is being traced."""
     jitted = [(function, args) for function, args in calls if hasattr(function, "lower")]
     cold = [call for call in jitted if setup not in _warm.setdefault(call[0], set())]
+    if cold:
+        progress.compiling()
     side_by_side((function.lower(*args).compile for function, args in cold), min(len(cold), 2))
     for function, _ in cold:
         _warm[function].add(setup)

@@ -1,167 +1,93 @@
 """A one-line progress display for terminals and notebooks."""
 
 import contextlib
-import contextvars
 import math
-import os
 import sys
 import threading
-import time
-from collections.abc import Iterator
-from typing import Self, TextIO
+from typing import Any, Self
 
-# Seconds.
-_DELAY = 2.0
-_REDRAW_INTERVAL = 0.2
-_FIRST_LOG_INTERVAL = 5.0
-_LONGEST_LOG_INTERVAL = 300.0
+import tqdm
 
-_BAR_CELLS = 20
-_UNMEASURED_WIDTH = 100
+# Seconds: before the line appears by itself, and between lines in a log.
+_DELAY, _LOG_INTERVAL = 2.0, 30.0
+_FORMATS = "jaxms  {desc}  {elapsed}", "jaxms  {desc}  {elapsed}  {percentage:3.0f}%|{bar}|"
+
+
+class _Bar(tqdm.tqdm):
+    monitor_interval = 0
+
+
+# tqdm's own lock would fix the start method of `multiprocessing` for the whole program.
+_Bar.set_lock(threading.RLock())
 
 
 class Progress:
     """Shows the state of a run while the `with` block lasts, and leaves a final line.
 
-    A thread draws, so the line appears and its clock runs even during a long compilation.
-
     Args:
         mode: None shows the line after two seconds, and only in a terminal or a notebook. True
-            shows it from the start, as occasional plain lines if output goes to a file or a
-            pipe. False never shows it.
+            shows it from the start, in a log too. False never shows it.
     """
 
     def __init__(self, mode: bool | None) -> None:
         self._mode = mode
-        self._figures: tuple[list[str], float | None]
-        self.update(best=math.inf, minima=0, calls=0, fraction=None)
-        self._compiling = False
-        self._thread: threading.Thread | None = None
+        self._bar: Any = None
 
     def __enter__(self) -> Self:
-        notebook = _in_notebook()
-        # Notebooks paint stderr red, like an error.
-        self._stream = sys.stdout if notebook else sys.stderr
-        self._in_place = notebook or _is_terminal(self._stream)
-        wanted = self._in_place if self._mode is None else self._mode
-        if wanted and self._stream is not None:
-            self._started = time.monotonic()
-            self._drawn_length = 0
-            self._finished = threading.Event()
-            if self._mode:
-                self._draw()
-            # A kernel finds the cell that output belongs to through context variables.
-            self._thread = threading.Thread(
-                target=contextvars.copy_context().run,
-                args=(self._keep_drawing,),
-                name="jaxms-progress",
-                daemon=True,
-            )
-            self._thread.start()
+        # tqdm's display for notebooks needs widgets, and they paint stderr red, like an error.
+        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+        in_notebook = getattr(shell, "kernel", None) is not None
+        stream = sys.stdout if in_notebook else sys.stderr
+        with _ignoring_a_closed_stream():
+            is_live = in_notebook or stream.isatty()
+            if is_live if self._mode is None else self._mode:
+                self._bar = _Bar(
+                    total=1,
+                    file=stream,
+                    delay=0 if self._mode else _DELAY,
+                    mininterval=0.2 if is_live else _LOG_INTERVAL,
+                    miniters=0,
+                    dynamic_ncols=is_live,
+                    bar_format=_FORMATS[0],
+                )
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._thread is None:
-            return
-        self._finished.set()
-        self._thread.join()
-        self._thread = None
-        if self._drawn_length:
-            self._draw(final=True)
+        if self.is_watching:
+            # Most runs end by their own rule, short of any limit, so the final line has no bar.
+            self._bar.bar_format = _FORMATS[0]
+            with _ignoring_a_closed_stream():
+                self._bar.close()
 
     @property
     def is_watching(self) -> bool:
         """Whether figures may be shown, and so are worth fetching."""
-        return self._thread is not None
+        return self._bar is not None
 
     def update(self, *, best: float, minima: int, calls: int, fraction: float | None) -> None:
-        """Record the latest figures. `fraction` is the share of the run done, if known."""
-        lowest = f"best {best:.7g}" if math.isfinite(best) else "best -"
-        self._figures = [lowest, f"minima {minima:,}", f"calls {calls:,}"], fraction
+        """`fraction` is the share of the run done, if known."""
+        lowest = f"{best:.7g}" if math.isfinite(best) else "-"
+        self._show(f"best {lowest}  minima {minima:,}  calls {calls:,}", fraction)
 
     def count(self, done: int, total: int, what: str) -> None:
         """The same for a job of so many things."""
-        self._figures = [f"{done:,} of {total:,} {what}"], done / total
+        self._show(f"{done:,} of {total:,} {what}", done / total)
 
-    @contextlib.contextmanager
-    def compiling(self) -> Iterator[None]:
-        """Say "compiling" while inside this block."""
-        outer, self._compiling = self._compiling, True
-        try:
-            yield
-        finally:
-            self._compiling = outer
+    def compiling(self) -> None:
+        """Say so at once: it takes seconds, in which nothing is drawn."""
+        if self.is_watching:
+            self._bar.delay = 0
+            with _ignoring_a_closed_stream():
+                self._bar.set_description_str("compiling")
 
-    def _keep_drawing(self) -> None:
-        interval = _REDRAW_INTERVAL if self._in_place else _FIRST_LOG_INTERVAL
-        wait = interval if self._mode else _DELAY
-        while not self._finished.wait(wait):
-            self._draw()
-            wait = interval if self._in_place else min(2 * wait, _LONGEST_LOG_INTERVAL)
-
-    def _draw(self, final: bool = False) -> None:
-        # Writing in the last column makes some terminals wrap.
-        width = _columns(self._stream) - 1
-        line = self._line(width, final)
-        if self._in_place:
-            text = "\r" + line.ljust(min(self._drawn_length, width)) + ("\n" if final else "")
-        else:
-            text = line + "\n"
-        self._drawn_length = len(line)
-        # A closed terminal or pipe is no reason to lose a run.
-        with contextlib.suppress(OSError, ValueError):
-            self._stream.write(text)
-            self._stream.flush()
-
-    def _line(self, width: int, final: bool) -> str:
-        figures, fraction = self._figures
-        parts = [*figures, _clock(time.monotonic() - self._started)]
-        if self._compiling:
-            parts.insert(0, "compiling")
-        line = "  ".join(parts)
-        # Most runs end by their own rule, short of any limit, so the final line has no bar.
-        if fraction is not None and math.isfinite(fraction) and not final:
-            line = _bar(fraction, width - len(f"jaxms  {line}")) + line
-        if len(f"jaxms  {line}") <= width:
-            return f"jaxms  {line}"
-        # Drop whole figures: a number that is cut short reads as another number.
-        while len(parts) > 1 and len("  ".join(parts)) > width:
-            parts.pop()
-        return "  ".join(parts)[: max(width, 1)]
+    def _show(self, text: str, fraction: float | None) -> None:
+        if self.is_watching:
+            self._bar.desc, self._bar.bar_format = text, _FORMATS[fraction is not None]
+            self._bar.n = min(fraction or 0, 1)
+            with _ignoring_a_closed_stream():
+                self._bar.update(0)
 
 
-def _bar(fraction: float, room: int) -> str:
-    """A bar and a percentage, or as much of that as fits in `room` columns."""
-    fraction = min(max(fraction, 0.0), 1.0)
-    percentage = f"{int(100 * fraction):3d}%  "
-    cells = min(_BAR_CELLS, room - len(f"[] {percentage}"))
-    if cells < 5:
-        return percentage if len(percentage) <= room else ""
-    return f"[{'#' * int(cells * fraction):-<{cells}}] {percentage}"
-
-
-def _clock(elapsed: float) -> str:
-    minutes, seconds = divmod(int(elapsed), 60)
-    hours, minutes = divmod(minutes, 60)
-    return f"{hours}:{minutes:02d}:{seconds:02d}" if hours else f"{minutes}:{seconds:02d}"
-
-
-def _in_notebook() -> bool:
-    # Jupyter and Colab have imported IPython already; its terminal shell has no kernel.
-    get_shell = getattr(sys.modules.get("IPython"), "get_ipython", None)
-    return get_shell is not None and getattr(get_shell(), "kernel", None) is not None
-
-
-def _is_terminal(stream: TextIO) -> bool:
-    try:
-        return stream.isatty()
-    except (AttributeError, OSError, ValueError):
-        return False
-
-
-def _columns(stream: TextIO) -> int:
-    """The terminal's width now, as it may be resized during a run."""
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        if stream.isatty():
-            return os.get_terminal_size(stream.fileno()).columns or 80
-    return _UNMEASURED_WIDTH
+def _ignoring_a_closed_stream() -> contextlib.AbstractContextManager[None]:
+    """That is no reason to lose a run."""
+    return contextlib.suppress(AttributeError, OSError, ValueError)

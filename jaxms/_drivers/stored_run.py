@@ -15,7 +15,7 @@ from jaxms._base.arrays import Array
 from jaxms._base.checks import warn
 from jaxms._base.mesh import to_numpy
 from jaxms._drivers import version_1
-from jaxms._drivers.checkpoint import Checkpoint, refusal
+from jaxms._drivers.checkpoint import Checkpoint
 from jaxms._drivers.stored_record import decode_record, encode_record, list_lengths
 from jaxms._engine.backend import Backend
 from jaxms._engine.state import STATE_REVISION, OuterState, RunState, Setup, StopAt, init_run
@@ -50,7 +50,7 @@ def write_run(
 
 
 def resume_run(
-    checkpoint: Checkpoint,
+    checkpoint: Checkpoint | None,
     backend: Backend,
     setup: Setup,
     stop_at: StopAt,
@@ -60,11 +60,10 @@ def resume_run(
 
     `init(calls)` gives the method's first state, with other random numbers for other counts.
     """
-    if not checkpoint.exists():
+    if checkpoint is None or not checkpoint.exists():
         return setup, init_run(setup, init(0))
     header, arrays = checkpoint.read()
-    if reason := backend.restore(arrays):
-        raise refusal(checkpoint.path, reason)
+    checkpoint.check_objective(backend.restore(arrays))
     result = loading.decode(header["fields"], arrays)
     if "record.status" not in arrays:
         arrays |= version_1.record_arrays(result, arrays, backend.inputs)
@@ -76,7 +75,7 @@ def resume_run(
     warn(
         f"checkpoint: {checkpoint.path} was written by another release of jaxms, or for another "
         "device. The run goes on with its best point, minima, history and count of calls, but "
-        "not along the very path that it would have taken."
+        f"not along the very path that it would have taken. It stays in {backend.dtype}."
     )
     capacity: Any = tuple(map(max, setup.capacity, list_lengths(arrays)))
     setup, box = dataclasses.replace(setup, capacity=capacity), backend.inputs.space.box

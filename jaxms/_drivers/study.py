@@ -1,6 +1,5 @@
 """The state of `Surrogate`: points are asked for, and their values told, in any order."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxms._base.arrays import Array, count_dtype, own_numerics
+from jaxms._base.checks import at_most
 from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._base.status import SearchStatus
 from jaxms._drivers.checkpoint import Arrays, Checkpoint
@@ -27,13 +27,32 @@ from jaxms.local._searches import SAME_PLACE, Solutions
 _SAME_POINT = 0.01
 # With no budget to plan for, it acts as it would this far through one.
 _OPEN_ENDED = 0.3
+_MOST_VARIABLES = 1000  # a surface's trend alone has half their square in terms
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 @own_numerics
-def _mapped(direction: Callable[..., Array], box: Box, point: Array) -> tuple[Array, Array]:
-    """The point in the other coordinates, and the slope of each."""
-    return jax.jvp(functools.partial(direction, Cube.of(box)), (point,), (1 + 0 * point,))
+def _slopes_of_unit(box: Box, point: Array) -> Array:
+    return jax.jvp(Cube.of(box).to_unit, (point,), (1 + 0 * point,))[1]
+
+
+class _Rows:
+    """An array that grows by a row in constant time, on average."""
+
+    def __init__(self, rows: Any = ()) -> None:
+        self._room, self.count = np.array(rows), len(rows)
+
+    @property
+    def array(self) -> np.ndarray:
+        return self._room[: self.count]
+
+    def append(self, row: np.ndarray) -> None:
+        if self.count == len(self._room):
+            room = np.zeros((2 * self.count + 1, *row.shape), row.dtype)
+            room[: self.count] = self.array if self.count else 0
+            self._room = room
+        self._room[self.count] = row
+        self.count += 1
 
 
 class Study:
@@ -56,6 +75,7 @@ class Study:
         self.is_fit, self.has_slopes, self.search = is_fit, has_slopes, search
         self.free, self.dtype, self.key = self.box.width > 0, self.box.lower.dtype, key
         n, n_free = len(self.free), int(self.free.sum())
+        at_most("The number of variables for Surrogate and AskTell", n_free, _MOST_VARIABLES)
         first = (
             method.design(n_free, self._random(-1), budget, has_slopes)
             if n_free
@@ -64,9 +84,7 @@ class Study:
         self.planned = np.concatenate([x0, [self._from_unit(unit) for unit in first]]).astype(
             self.dtype
         )
-        self.told: dict[str, list[Any]] = {
-            name: [] for name in ("x", "rating", "outputs", "slopes", "unit")
-        }
+        self.told = {name: _Rows() for name in ("x", "rating", "outputs", "slopes", "unit")}
         self.pending: list[tuple[np.ndarray, Step]] = []
         self.region, self.asked = Region.around(-1, n_free), 0
         self.ended: list[int] = []  # the centres of local searches that converged
@@ -74,13 +92,11 @@ class Study:
         self._n = n
 
     def __len__(self) -> int:
-        return len(self.told["x"])
+        return self.told["x"].count
 
     def ask(self) -> np.ndarray:
         calls, step = self._calls(), Step.DESIGN
-        pending = np.reshape(
-            [self._to_unit(x)[0] for x, _ in self.pending], (len(self.pending), self.free.sum())
-        )
+        pending = self._to_unit(self._points_of(self.pending))
         known = len(self) + len(pending)
         # Points that the user has told take the place of the last ones of the design.
         if self.asked < len(self.planned) and (known < len(self.planned) or not self.free.any()):
@@ -103,13 +119,15 @@ class Study:
         """`slopes` are by the search coordinates."""
         asked = self._place_among(self.pending, x)
         step = Step.GIVEN if asked is None else self.pending.pop(asked)[1]
-        unit, stretch = self._to_unit(x)
-        with np.errstate(all="ignore"):
-            slopes = np.zeros((0, 0)) if slopes is None else slopes[:, self.free] / stretch
-        for rows, row in zip(
-            self.told.values(), (x, rating.data, outputs, slopes, unit), strict=True
-        ):
-            rows.append(row)
+        if slopes is None:
+            slopes = np.zeros((0, 0))
+        else:
+            stretch = np.asarray(_slopes_of_unit(self.box, x.astype(self.dtype)), float)
+            with np.errstate(all="ignore"):
+                slopes = slopes[:, self.free] / stretch[self.free]
+        row = x, rating.data, outputs, slopes, self._to_unit(x)
+        for rows, part in zip(self.told.values(), row, strict=True):
+            rows.append(part)
         with np.errstate(all="ignore"):
             self.region = method.learn(self.region, self._calls(), step, self.ended)
 
@@ -123,22 +141,32 @@ class Study:
         self.pending = left
 
     def _place_among(self, pending: list[tuple[np.ndarray, Step]], x: np.ndarray) -> int | None:
-        gaps = [
-            np.max(np.abs(x - own)[self.free] / self.box.scale_at(own)[self.free], initial=0)
-            for own, _ in pending
-        ]
-        return int(np.argmin(gaps)) if gaps and min(gaps) <= _SAME_POINT else None
+        points = self._points_of(pending)
+        shares = abs(x - points)[:, self.free] / self.box.scale_at(points)[:, self.free]
+        gaps = shares.max(axis=1, initial=0)
+        return int(gaps.argmin()) if len(gaps) and gaps.min() <= _SAME_POINT else None
+
+    def _points_of(self, pending: list[tuple[np.ndarray, Step]]) -> np.ndarray:
+        return np.reshape([x for x, _ in pending], (-1, self._n))
+
+    def mark(self) -> tuple[Any, ...]:
+        return len(self), len(self.rounds), [*self.pending], [*self.ended], self.region, self.asked
+
+    def go_back_to(self, mark: tuple[Any, ...]) -> None:
+        told, rounds, self.pending, self.ended, self.region, self.asked = mark
+        del self.rounds[rounds:]
+        for rows in self.told.values():
+            rows.count = told
 
     def end_round(self) -> None:
         self.rounds.append(len(self))
 
+    @np.errstate(invalid="ignore")
     def record(self) -> Record:
         """Its searches are the local ones, each from its end; the one under way is unfinished."""
         dtype, whole, n = self.dtype, count_dtype(), self._n
-        points = np.reshape(self.told["x"], (len(self), n))
-        calls = Solutions.of(
-            dtype, x=points, calls=1, **Ratings(np.reshape(self.told["rating"], (-1, 3))).fields()
-        )
+        points = self.told["x"].array.reshape(-1, n)
+        calls = Solutions.of(dtype, x=points, calls=1, **self._ratings.fields())
         is_feasible = calls.score == calls.value
         status = np.where(
             np.isin(np.arange(len(self)), self.ended) & is_feasible,
@@ -158,7 +186,10 @@ class Study:
             np.bincount(is_same.argmax(axis=1), minlength=len(found)) if len(found) else np.zeros(0)
         )
         places = Places.of(dtype, x=found.x, value=np.where(hits > 0, found.value, np.inf))
-        lowest = [calls[:count].score.argmin() for count in self.rounds]
+        is_record = np.diff(np.minimum.accumulate(calls.score), prepend=np.inf) < 0
+        lowest = np.maximum.accumulate(np.arange(len(self)) * is_record)[
+            np.array(self.rounds, int) - 1
+        ]
         empty = Solutions.empty((), dtype, n).replace(x=self.planned[0])
         return Record(
             best=calls[calls.score.argmin()] if len(self) else empty,
@@ -177,22 +208,19 @@ class Study:
         )
 
     def save(self, checkpoint: Checkpoint, result: Result, more: Arrays) -> None:
-        arrays = {f"study.{name}": array for name, array in self._to_stored().items()}
         with checkpoint.timed():
-            checkpoint.write(result, arrays | more, {"state": None})
+            checkpoint.write(result, self.to_stored() | more, {"state": None})
 
     def resume(self, checkpoint: Checkpoint | None) -> Arrays:
         """Take up the file, if there is one, and give all of its arrays."""
         if checkpoint is None or not checkpoint.exists():
             return {}
         _, arrays = checkpoint.read()
-        self._restore({name.removeprefix("study."): array for name, array in arrays.items()})
+        self.restore(arrays)
         return arrays
 
-    def _to_stored(self) -> Arrays:
-        arrays = {
-            f"told.{name}": np.array(rows) for name, rows in self.told.items() if name != "unit"
-        }
+    def to_stored(self) -> Arrays:
+        arrays = {f"told.{name}": rows.array for name, rows in self.told.items() if name != "unit"}
         arrays |= {
             f"region.{name}": np.asarray(part) for name, part in self.region._asdict().items()
         }
@@ -202,17 +230,14 @@ class Study:
             "pending.steps": [s for _, s in self.pending],
         }
         arrays |= {name: np.array(items, np.int64) for name, items in lists.items()}
-        pending = np.reshape([x for x, _ in self.pending], (-1, self._n))
-        return arrays | {
-            "pending.x": pending,
-            "asked": np.array(self.asked),
-            "key": self.key,
-            "planned": self.planned,
-        }
+        arrays |= {"pending.x": self._points_of(self.pending), "asked": np.array(self.asked)}
+        arrays |= {"key": self.key, "planned": self.planned}
+        return {f"study.{name}": array for name, array in arrays.items()}
 
-    def _restore(self, arrays: Arrays) -> None:
-        self.told = {name: list(arrays.get(f"told.{name}", ())) for name in self.told}
-        self.told["unit"] = [self._to_unit(x)[0] for x in self.told["x"]]
+    def restore(self, stored: Arrays) -> None:
+        arrays = {name.removeprefix("study."): array for name, array in stored.items()}
+        self.told = {name: _Rows(arrays.get(f"told.{name}", ())) for name in self.told}
+        self.told["unit"] = _Rows(self._to_unit(self.told["x"].array.reshape(-1, self._n)))
         self.region = Region._make(arrays[f"region.{name}"][()] for name in Region._fields)
         self.ended, self.rounds = arrays["ended"].tolist(), arrays["rounds"].tolist()
         self.pending = list(
@@ -220,22 +245,29 @@ class Study:
         )
         self.asked, self.key, self.planned = int(arrays["asked"]), arrays["key"], arrays["planned"]
 
+    @property
+    def _ratings(self) -> Ratings:
+        return Ratings(self.told["rating"].array.reshape(-1, 3))
+
     def _calls(self) -> Calls:
-        told, limits = self.told, np.array([self.limits.lower, self.limits.upper], float)
-        scores = Ratings(np.reshape(told["rating"], (-1, 3))).score.astype(float)
-        slopes = np.array(told["slopes"]) if self.has_slopes else None
+        unit, outputs, slopes = (self.told[name].array for name in ("unit", "outputs", "slopes"))
+        limits, scores = (
+            np.array(self.limits[:2], float),
+            self._ratings.score.astype(float, copy=False),
+        )
         return Calls(
-            np.array(told["unit"]), scores, np.array(told["outputs"]), slopes, self.is_fit, limits
+            unit, scores, outputs, slopes if self.has_slopes else None, self.is_fit, limits
         )
 
     def _random(self, number: int) -> np.random.Generator:
         return np.random.default_rng([*self.key.tolist(), number + 1])
 
-    def _to_unit(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        unit, slope = _mapped(Cube.to_unit, self.box, x.astype(self.dtype))
-        return np.asarray(unit, float)[self.free], np.asarray(slope, float)[self.free]
+    @np.errstate(all="ignore")
+    def _to_unit(self, x: np.ndarray) -> np.ndarray:
+        return Cube.of(self.box).to_unit(x.astype(self.dtype)).astype(float)[..., self.free]
 
+    @np.errstate(all="ignore")
     def _from_unit(self, unit: np.ndarray) -> np.ndarray:
         whole = np.zeros(len(self.free), self.dtype)
         whole[self.free] = unit
-        return np.asarray(_mapped(Cube.from_unit, self.box, whole)[0])
+        return Cube.of(self.box).from_unit(whole).astype(self.dtype)

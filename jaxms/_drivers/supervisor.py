@@ -65,7 +65,7 @@ class Run(Protocol):
 
 
 def supervise(run: Run, controls: Controls) -> Result:
-    has_begun = False
+    has_begun, ended_with = False, Status.INTERRUPTED
     try:
         with keeping_ctrl_c(), Progress(controls.progress) as progress:
             status = run.begin(progress)
@@ -77,12 +77,16 @@ def supervise(run: Run, controls: Controls) -> Result:
                 status = _after(run.advance(), run, controls)
                 if status != Status.RUNNING or time.monotonic() > shown + SLICE:
                     shown = _show(run, controls, progress)
+        ended_with = status
         with keeping_ctrl_c():
             return run.result(status, controls.checkpoint)
     except BaseException as error:
         # Across hosts the others may not have stopped, and would never join in.
         if has_begun and not spans_hosts(run.mesh):
-            _salvage(run, controls.checkpoint, error)
+            is_unsaved = isinstance(error, OSError)
+            _salvage(
+                run, ended_with if is_unsaved else Status.INTERRUPTED, controls.checkpoint, error
+            )
         raise
 
 
@@ -98,8 +102,9 @@ def _after(stretch: Stretch, run: Run, controls: Controls) -> Status:
     stop, late, due = highest_of_hosts([asks_to_stop, is_late, is_due], run.mesh)
     if stop or late:
         return Status.CALLBACK if stop else Status.MAX_TIME
-    if due:
-        run.result(Status.RUNNING, checkpoint)
+    if due and checkpoint:
+        with checkpoint.in_mid_run():
+            run.result(Status.RUNNING, checkpoint)
     return Status.RUNNING
 
 
@@ -113,14 +118,14 @@ def _show(run: Run, controls: Controls, progress: Progress) -> float:
     return now
 
 
-def _salvage(run: Run, checkpoint: Checkpoint | None, error: BaseException) -> None:
+def _salvage(run: Run, status: Status, checkpoint: Checkpoint | None, error: BaseException) -> None:
     """Whatever went wrong, the work so far stays within reach."""
     try:
-        result = run.result(Status.INTERRUPTED)
+        result = run.result(status)
         news = f"the best value so far is {result.fun}, after {result.nfev:,} calls"
         attach_result(error, result, news)
         if checkpoint:
-            run.result(Status.INTERRUPTED, checkpoint)
+            run.result(status, checkpoint)
     except Exception as failure:  # the first error matters more
         if checkpoint:
             error.add_note(f"jaxms: saving the run failed: {failure}")

@@ -38,10 +38,10 @@ class SurrogateRun:
         self.batch, self.checkpoint, self.finish = batch, checkpoint, finish
         self.budget, self.target = int(stop_at.max_evals), stop_at.target
         stored = study.resume(checkpoint)
-        backend.restore(stored)
         self.objective.calls = int(stored.get("nfev", 0))
         if checkpoint:
             checkpoint.check_calls(self.objective.calls, self.budget)
+            checkpoint.check_objective(backend.restore(stored))
         for_errors = (1 + study.free.sum()) * (backend.squares and self.objective.differenced)
         self.for_errors = for_errors * (for_errors <= _MOST_FOR_ERRORS * self.budget)
         study.budget = self.budget - self.for_errors
@@ -62,7 +62,8 @@ class SurrogateRun:
                 outputs, slopes = objective.as_minimized(inputs, x[None], call)
             study.tell(x, call.ratings[0], outputs[0], None if slopes is None else slopes[0].T)
             if self.checkpoint:
-                self.result(Status.RUNNING, self.checkpoint)
+                with self.checkpoint.in_mid_run():
+                    self.result(Status.RUNNING, self.checkpoint)
         study.end_round()
         return Stretch(self._end_if_due(), ends_round=True)
 

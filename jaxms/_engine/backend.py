@@ -105,4 +105,4 @@ class Backend(ABC):
 
     @abstractmethod
     def restore(self, arrays: dict[str, np.ndarray]) -> str | None:
-        """Take up what `to_stored` gave; or say why it is of another objective."""
+        """Take up what `to_stored` gave; or say what shows it to be of another objective."""

@@ -31,6 +31,7 @@ from jaxms._methods.protocol import Traits
 from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.program import Program
+from jaxms._objective.witness import gave
 from jaxms.local._protocol import Solver
 from jaxms.local._searches import Jobs, Solutions
 
@@ -150,17 +151,14 @@ class CompiledBackend(Backend):
         return {"witness.x": points, "witness.fun": self._witness(points)}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> str | None:
+        if "witness.x" not in arrays:  # `curve_fit` called its model from the host then
+            return None
         then, now = arrays["witness.fun"], self._witness(arrays["witness.x"])
         size = np.median(np.abs(np.nan_to_num(then, posinf=0, neginf=0)), axis=0)
         tolerance = by_precision(then.dtype, *_WITNESS_RTOL)
         with np.errstate(all="ignore"):
             same = np.isclose(now, then, tolerance, 0.1 * tolerance * size, equal_nan=True)
-        if same.all():
-            return None
-        return (
-            f"is of another objective or constraint: one that gave {then[~same][0]} at a stored "
-            f"point, where this one gives {now[~same][0]}"
-        )
+        return None if same.all() else gave(then[~same][0], now[~same][0])
 
     def _witness(self, points: Array) -> np.ndarray:
         return to_numpy(self.program.compiled(_values_and_constraints)(self.inputs, points))

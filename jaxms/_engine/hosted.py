@@ -236,10 +236,11 @@ class HostBackend(Backend):
         journal = self.objective.journal
         journal.save = lambda: save(journal.to_stored())
 
-    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+    def restore(self, arrays: dict[str, np.ndarray]) -> str | None:
         self.objective.journal.restore(arrays)
         self.objective.memory = _under("memory.", arrays)
         self.objective.memory_ahead = _under("ahead.", arrays)
+        return self.objective.difference_from_memory(self.inputs.space)
 
 
 def _under(prefix: str, arrays: dict[str, np.ndarray]) -> Memory:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxms._base.checks import is_traced
+from jaxms._base.masks import with_masks_shown
 from jaxms._base.status import Status
 from jaxms._objective.outputs import OutputLayout, check_output, real_parts
 from jaxms._space.layout import Layout, flatten
@@ -160,7 +161,7 @@ class Caller:
         is_plain = type(output) is np.ndarray and output.dtype == np.float64
         if is_plain and not derivative and output.shape == self._plain_shape:
             return output.flatten(), None
-        check_output(self.name, output)
+        check_output(self.name, output := with_masks_shown(output))
         values = flatten(real_parts(jax.tree.map(np.asarray, output)), np.float64)
         is_masked = any(map(np.ma.is_masked, jax.tree.leaves(output)))
         self.output_layout = self.output_layout or OutputLayout.of(output, is_masked)

@@ -1,5 +1,6 @@
 """Calling an objective and its constraints from the host: counted, journalled and remembered."""
 
+import contextlib
 import functools
 import math
 import time
@@ -22,6 +23,7 @@ from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.precision import in_best_precision
 from jaxms._objective.program import Program
 from jaxms._objective.tracing import trace
+from jaxms._objective.witness import difference
 from jaxms._space.box import Space
 from jaxms._space.constraints import Ratings, score_points
 from jaxms._space.layout import Layout
@@ -204,7 +206,34 @@ class Functions:
         if (best := self.best) is None or ratings.score[lowest] < best.score:
             self.memory["best"] = np.concatenate([points[lowest], ratings.data[lowest]])
             self.memory["outputs"] = outputs[lowest].copy()
+        if "witness" not in self.memory:  # any point but the best, where f may well be 0
+            is_other = np.isfinite(ratings.score) & (ratings.score > self.memory["best"][-1])
+            for i in np.flatnonzero(is_other)[-1:]:
+                self.memory |= {"witness": points[i].copy(), "witness_outputs": outputs[i].copy()}
         return Calls(outputs, slopes, ratings)
+
+    def difference_from_memory(self, space: Space) -> str | None:
+        """What shows these to be other functions than those remembered. No call of it counts."""
+        memory, known = self.fullest_memory, []
+        if "best" in memory:
+            known.append((RatedPoint(memory["best"]).x, memory["outputs"]))
+        if "witness" in memory:
+            known.append((memory["witness"], memory["witness_outputs"]))
+        known += [entry[:2] for entry in self.journal.unused()[: 2 - len(known)]]
+        if not known:
+            return None
+
+        def call(points: np.ndarray) -> np.ndarray:
+            xs = list(self._to_user(space, points))
+            with np.errstate(**self._users_errors), as_the_user():  # type: ignore[arg-type]
+                readers = [caller(xs, False) for caller in self._callers]
+                return np.array([np.concatenate([read()[0] for read in readers]) for _ in xs])
+
+        points, outputs = map(np.array, zip(*known, strict=True))
+        residuals = self.squares * (outputs.shape[1] - self._n_constraints)
+        with np.errstate(all="ignore"), contextlib.suppress(Halt):
+            return difference(call, points, outputs, residuals)
+        return None
 
 
 def _as_blackbox(

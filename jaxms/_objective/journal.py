@@ -55,13 +55,16 @@ class Journal:
             self._due = now + max(_WORTH_SAVING, _A_SECOND_SAVING * (now - began))
         self._last_noted = now
 
+    def unused(self) -> list[_Entry]:
+        return [entry for same in self._unused.values() for entry in same]
+
     def forget(self, calls: int) -> None:
         """The run's own state holds what came of its first `calls`."""
         self._answers = {number: e for number, e in self._answers.items() if number > calls}
 
     def to_stored(self) -> dict[str, np.ndarray]:
         entries = [self._answers[number] for number in sorted(self._answers)]
-        entries += [entry for same in self._unused.values() for entry in same]
+        entries += self.unused()
         sloped = [i for i, entry in enumerate(entries) if entry.jacobian is not None]
         return {
             "journal.x": np.array([entry.point for entry in entries]),

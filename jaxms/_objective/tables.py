@@ -4,6 +4,7 @@ A Series takes over any arithmetic that it meets, and fails on a tracer. These s
 the originals do until they meet a tracer, and then act as the arrays that they hold.
 """
 
+import sys
 from typing import Any
 
 import jax
@@ -42,16 +43,16 @@ def columns_in(item: Any) -> list[Any]:
     return [item] if isinstance(item, np.ndarray | jax.Array) and item.ndim == 1 else []
 
 
-def check_alignment(items: list[Any]) -> None:
+def check_alignment(what: str, items: list[Any]) -> None:
     """pandas pairs rows by label. Once a tracer is involved, they are paired by position."""
     indexes = [item.index for item in items if is_pandas(item)]
     for i, one in enumerate(indexes):
         for other in indexes[:i]:
             if len(one) == len(other) and not one.equals(other) and one.isin(other).all():
                 raise ValueError(
-                    "Two pandas objects in args have the same labels in different orders. pandas "
-                    "would pair their rows by label, and JAX pairs them by position. Align them "
-                    "first, as with y.loc[x.index], or pass their .to_numpy()."
+                    f"{what} have the same labels in different orders. pandas would pair their "
+                    "rows by label, and arrays are paired by position. Align them first, as with "
+                    "y.loc[x.index], or pass their .to_numpy()."
                 )
 
 
@@ -65,7 +66,9 @@ def _original(item: Any) -> Any:
 
 def _answer(item: Any) -> Any:
     """Methods and indexers such as `loc` stay behind a proxy, since they give tables too."""
-    is_helper = type(item).__module__.startswith("pandas.core") or type(item).__name__ == "method"
+    is_of_pandas = type(item).__module__.partition(".")[0] == "pandas"
+    is_helper = is_of_pandas and not sys.modules["pandas"].api.types.is_scalar(item)
+    is_helper |= type(item).__name__ == "method"
     return _Proxy(item) if is_helper and not is_pandas(item) else stand_in(item)
 
 

@@ -85,7 +85,7 @@ def trace(
 ) -> Traced:
     """`loss` is None unless `fun` gives residuals."""
     leaves, structure = jax.tree.flatten((fun, list(constraints), args))
-    tables.check_alignment(leaves)
+    tables.check_alignment("Two pandas objects in args", leaves)
     leaves = [_Static(tables.stand_in(leaf)) if is_pandas(leaf) else leaf for leaf in leaves]
     return _trace(structure, layout, dtype, loss, factor, leaves)
 

@@ -10,23 +10,25 @@ import errno
 import functools
 import io
 import json
-import lzma
+import math
 import os
-import shutil
 import sys
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO
+from typing import Any
 
 import jax
 import numpy as np
+
+from jaxms._base.checks import fits_in_memory
+from jaxms._results.files import replacing
 
 FORMAT_VERSION = 2
 _HEADER = "header.json"
 
 # What zipfile raises depends on which byte is wrong.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, KeyError, RuntimeError)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError)
 
 
 def write(path: str | os.PathLike, kind: str, header: dict, arrays: dict[str, np.ndarray]) -> None:
@@ -37,7 +39,7 @@ def write(path: str | os.PathLike, kind: str, header: dict, arrays: dict[str, np
     text = json.dumps({**envelope, "header": header}, default=lambda x: _as_array(x).tolist())
     being_handled = sys.exception()
     try:
-        with _replacing(os.path.realpath(path)) as file, zipfile.ZipFile(file, "w") as archive:
+        with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
             archive.writestr(zipfile.ZipInfo(_HEADER), text)
             for name, array in arrays.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -69,6 +71,14 @@ def read(path: str | os.PathLike) -> tuple[str, dict, dict[str, np.ndarray]]:
             raise foreign
         with _reporting_damage(name):
             archive = zipfile.ZipFile(file)
+            if {m.compress_type for m in archive.infolist()} - {
+                zipfile.ZIP_STORED,
+                zipfile.ZIP_DEFLATED,
+            }:
+                raise ValueError("it is compressed in a way that NumPy never uses")
+        size = 2 * sum(member.file_size for member in archive.infolist())
+        fits_in_memory(size, f"What {name} claims to hold", "It may be corrupt.", on_host=True)
+        with _reporting_damage(name):
             text = archive.read(_HEADER) if _HEADER in archive.namelist() else b""
         try:
             envelope = json.loads(text)
@@ -167,7 +177,13 @@ def _storable(array: np.ndarray) -> np.ndarray:
 
 
 def _load_array(data: bytes, dtype: str) -> np.ndarray:
-    array = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+    file, npy = io.BytesIO(data), np.lib.format
+    is_first = npy.read_magic(file) == (1, 0)
+    shape, _, kind = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
+    # NumPy would set aside all that the header claims before it reads.
+    if (claimed := math.prod(shape) * kind.itemsize) > len(data):
+        raise ValueError(f"an array claims {claimed:,} bytes, and has at most {len(data):,}")
+    array = npy.read_array(io.BytesIO(data), allow_pickle=False)
     return array if array.dtype.name == dtype else array.view(dtype)
 
 
@@ -180,53 +196,3 @@ def _reporting_damage(name: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
             raise
         raise ValueError(f"{name} is cut off or corrupt ({error}).") from error
-
-
-@contextlib.contextmanager
-def _replacing(path: str) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once it is complete and on the disk."""
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise OSError(errno.EISDIR if os.path.isdir(path) else errno.EINVAL, "not a regular file")
-    folder, name = os.path.split(path)
-    # A fixed name, so that each write reuses what a killed one left behind.
-    temporary = os.path.join(folder, f".{name[:50]}.{zlib.crc32(os.fsencode(name)):08x}.tmp")
-    with _locked(temporary):
-        try:
-            with open(temporary, "wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            with contextlib.suppress(OSError):
-                shutil.copymode(path, temporary)
-            os.replace(temporary, path)
-        except BaseException:
-            with contextlib.suppress(OSError):
-                os.remove(temporary)
-            raise
-    # Make the rename survive a power cut, where the system can.
-    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-        descriptor = os.open(folder, os.O_RDONLY)
-        stack.callback(os.close, descriptor)
-        os.fsync(descriptor)
-
-
-@contextlib.contextmanager
-def _locked(path: str) -> Iterator[None]:
-    """Make writers of one temporary file take turns. A killed writer's lock goes with it."""
-    if sys.platform == "win32":  # no flock, and an open file cannot be renamed
-        yield
-        return
-    import fcntl
-
-    while True:
-        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666), "wb") as file:
-            with contextlib.suppress(OSError):  # some cluster file systems have no locks
-                fcntl.flock(file, fcntl.LOCK_EX)
-            try:
-                # The writer that we waited for may have renamed this file.
-                is_current = os.path.samestat(os.fstat(file.fileno()), os.stat(path))
-            except FileNotFoundError:
-                continue
-            if is_current:
-                yield
-                return

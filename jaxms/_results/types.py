@@ -145,6 +145,13 @@ class Result:
         return messages[np.asarray(self.status)]
 
     @property
+    def cost(self) -> Array:
+        """SciPy's name for half of a fit's `fun`."""
+        if self.loss is None and self.residuals is None:
+            raise AttributeError("Only the result of a fit has a cost. The value is .fun")
+        return self.fun / 2
+
+    @property
     def names(self) -> list[str]:
         """The variables' names, in the order of the rows of `cov`."""
         return list(self.labels or display.columns(self.x, np.ndim(self.fun)))

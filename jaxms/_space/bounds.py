@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace
-from jaxms._base.checks import is_pandas, is_traced
+from jaxms._base.checks import at_most, is_pandas, is_traced
 from jaxms._base.precision import DOUBLE, SINGLE
 from jaxms._space.box import Space
 from jaxms._space.layout import Layout, flatten
 
+_MOST_VARIABLES = 10**7
 _FORMS = "Give one (low, high) pair a variable, or jaxms.Bounds(lower, upper)."
 
 
@@ -65,6 +66,7 @@ def read_bounds(bounds: Any, point: Any, dtype: np.dtype) -> tuple[Layout, Space
         lower, upper = _broadcast(lower.reshape(()), point)[0], upper.reshape(())
         lower, upper = _broadcast(lower, upper)
     layout = Layout.of(lower)
+    at_most("The number of variables", layout.size, _MOST_VARIABLES)
     if layout.size == 0:
         raise ValueError(f"bounds has no variables. {_FORMS}")
     with np.errstate(all="ignore"):

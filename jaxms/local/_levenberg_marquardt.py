@@ -142,7 +142,10 @@ class LevenbergMarquardt(Solver):
         stacked = _stacked(found.factor, scales, 1 / norm, old.factor, accepted, xp.sqrt(added))
         factor, step = solve_least_squares(stacked)
         step = materialize(xp.where(held | ~xp.isfinite(step), 0, step / narrowing))
-        step = askew(step, value == first_value)
+        if xp is not np or (value == first_value).any():
+            # Along a valley, the variables' effects cancel, and a skew must not undo that.
+            effect, each = over_variables([factor[:, -1] ** 2], [abs(step) * strength])
+            step = askew(step, xp.fmin(xp.sqrt(effect) / each, 1) * (value == first_value))
         point = step_to(x, step, frame)
 
         s = materialize((point - x) * frame.per_unit)

@@ -22,8 +22,9 @@ def _uneven(points: Array) -> np.ndarray:
     return 0.5 + golden_sequence(np.arange(1, len(points) + 1), points.dtype)[:, None]
 
 
-def askew(step: Array, is_first: Array) -> Array:
-    return step * namespace(step).where(is_first, 1 + _ASKEW * (_uneven(step) - 1), 1)
+def askew(step: Array, share: Array) -> Array:
+    """By this share of the usual skew in each lane, such as 1 for a first step and 0 after it."""
+    return step * (1 + _ASKEW * (_uneven(step) - 1) * share.astype(step.dtype))
 
 
 def untested(end: Array, start: Array, gradient: Array, box: Box) -> Array:

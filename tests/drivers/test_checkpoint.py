@@ -38,14 +38,14 @@ def test_a_larger_budget_continues_to_the_uninterrupted_result(path, method):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_black_box_resumes_and_a_finished_run_calls_nothing(path, seed):
+def test_a_black_box_resumes_for_two_calls_that_check_it(path, seed):
     """Some of these runs ask for a point both before and after the break."""
     calls = []
     box = jaxms.blackbox(lambda x: calls.append(x) or rosen(x))
     jaxms.minimize(box, SQUARE, rng=seed, max_evals=200, checkpoint=path)
     resumed = jaxms.minimize(box, SQUARE, rng=seed, checkpoint=path)
     assert_same(jaxms.minimize(box, SQUARE, rng=seed, checkpoint=path), resumed)
-    assert len(calls) == resumed.nfev
+    assert len(calls) == resumed.nfev + 2 * 2
     assert_same(resumed.history, jaxms.minimize(box, SQUARE, rng=seed).history)
 
 
@@ -80,9 +80,13 @@ def fit_squares(residuals, **options):
 def test_a_black_box_goes_on_exactly_after_ctrl_c(call, after, path, monkeypatch):
     monkeypatch.setattr(host, "SLICE", 1e3)  # so that much has happened since the stored state
     again, part, calls = cut_off(call, after, path)
+    before = len(calls)
     at_once = again(max_time=1e-9)
+    del calls[before : before + 2]  # those that check it
     assert_same((at_once.fun, at_once.stderr), (part.fun, part.stderr))
-    resumed, made = again(), len(calls)
+    before, resumed = len(calls), again()
+    del calls[before : before + 2]
+    made = len(calls)
     whole = again(checkpoint=None)
     assert_same(calls[:made], calls[made:])
     assert_same((resumed.x, resumed.nfev, resumed.stderr), (whole.x, whole.nfev, whole.stderr))
@@ -119,7 +123,7 @@ def test_a_run_that_is_killed_ends_exactly_as_one_that_is_not(path):
     "change, message",
     [
         ({"bounds": [(-5, 5), (-5, 6)]}, "differs in bounds"),
-        ({"bounds": np.float32(BOX)}, "differs in dtype"),
+        ({"dtype": np.float32}, "differs in dtype"),
         ({"args": pick("bowl", 2.0)}, "differs in args"),
         ({"rng": 1}, "differs in rng"),
         ({"x0": [0, 0]}, "differs in x0"),
@@ -136,6 +140,12 @@ def test_another_problem_is_refused_and_the_file_left_whole(path, change, messag
     with pytest.raises(ValueError, match=message):
         jaxms.minimize(**call | change)
     assert path.read_bytes() == before
+
+
+def test_float32_that_was_asked_for_is_not_passed_off_as_the_default(path):
+    solve("bowl", checkpoint=path, dtype=np.float32)
+    with pytest.raises(ValueError, match="differs in dtype: float32 there"):
+        solve("bowl", checkpoint=path)
 
 
 def test_files_that_are_not_whole_checkpoints_are_refused_and_left_alone(path):
@@ -174,6 +184,7 @@ def test_a_full_disk_leaves_the_file_whole_and_the_result_within_reach(path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert path.read_bytes() == saved[0] and caught.value.result.fun == whole.fun
+    assert caught.value.result.success
 
 
 def test_a_missing_folder_fails_before_any_call(path):

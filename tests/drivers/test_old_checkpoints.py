@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen
-from stored_runs import LATER_RUNS, RUNS, curve_fitting, ripples, told_by_hand
+from stored_runs import LATER_RUNS, RUNS, WITH_X64_OFF, curve_fitting, ripples, told_by_hand
 from zoo import RIPPLES_FUN, SQUARE, assert_same
 
 import jaxms
+from jaxms._base.compat import enable_x64
 from jaxms._drivers import stored_run
 
 DATA = Path(__file__).parents[1] / "data"
@@ -110,8 +111,26 @@ def test_finished_version_2_runs_stay_finished(tmp_path):
     assert_allclose([again.x, again.stderr], [saved.x, saved.stderr], rtol=1e-4)
 
 
-def test_a_version_2_study_keeps_what_was_told_and_asked(tmp_path):
-    study = told_by_hand(copy_of(tmp_path, "version-2", "ask-tell.npz"))
+@pytest.mark.filterwarnings("ignore:.*another release")
+@pytest.mark.parametrize("name", WITH_X64_OFF)
+def test_a_checkpoint_that_was_written_with_x64_off_goes_on_as_it_began(name, tmp_path):
+    path, call = copy_of(tmp_path, "version-2-float32", f"{name}.npz"), WITH_X64_OFF[name][0]
+    old = jaxms.load(path)
+    with enable_x64(False):
+        new, again = call(checkpoint=path), call(checkpoint=path)
+    assert new.success and new.fun.dtype == old.fun.dtype and again.fun == new.fun
+    assert new.fun <= old.fun + 1e-6 * abs(old.fun)
+    if "finished" in name:
+        assert_same(new, old)
+    elif "fit" in name:
+        assert abs(jax.tree.leaves(new.x)[-1].ravel()[-1] - 7) < 0.1
+    else:
+        assert new.nfev > old.nfev
+
+
+@pytest.mark.parametrize("folder", ["version-2", "version-2-float32"])
+def test_a_version_2_study_keeps_what_was_told_and_asked(folder, tmp_path):
+    study = told_by_hand(copy_of(tmp_path, folder, "ask-tell.npz"))
     assert study.result.nfev == 6 and len(study.pending) == 2
     assert study.result.fun == ripples(study.result.x, np)
 

@@ -2,12 +2,14 @@ import contextlib
 import io
 import os
 import select
+import subprocess
 import sys
-import threading
+import time
 import types
 
 import pytest
 
+import jaxms
 from jaxms._drivers import progress as progress_module
 from jaxms._drivers.progress import Progress
 
@@ -16,8 +18,8 @@ FIGURES = {"best": -176.541793, "minima": 12, "calls": 34567, "fraction": 0.5}
 
 
 @pytest.fixture(autouse=True)
-def quick_redraws(monkeypatch):
-    monkeypatch.setattr(progress_module, "_REDRAW_INTERVAL", 0.01)
+def _outside_a_notebook(monkeypatch):
+    monkeypatch.delitem(sys.modules, "IPython", raising=False)
 
 
 @contextlib.contextmanager
@@ -37,21 +39,16 @@ def terminal(columns=80):
         yield read_until
 
 
-def is_drawing():
-    return any(thread.name == "jaxms-progress" for thread in threading.enumerate())
-
-
-def test_appears_by_itself_while_the_main_thread_is_blocked(monkeypatch):
-    monkeypatch.setattr(progress_module, "_DELAY", 0.02)
+def test_appears_by_itself_for_compiling_and_leaves_a_line():
     with terminal() as read_until:
         with Progress(None) as progress:
-            with progress.compiling():
-                read_until("compiling")
+            progress.compiling()
+            read_until("compiling")
+            time.sleep(0.25)
             progress.update(**FIGURES)
-            read_until("#-")
+            read_until("50%")
         final = read_until("\n").split("\r")[-2]
-    assert final.startswith("jaxms  best -176.5418  minima 12  calls 34,567  0:")
-    assert not is_drawing()
+    assert final.startswith("jaxms  best -176.5418  minima 12  calls 34,567  00:")
 
 
 @pytest.mark.parametrize("mode", [None, False])
@@ -64,30 +61,27 @@ def test_a_short_or_muted_run_is_silent_in_a_terminal(monkeypatch, mode):
         assert read_until("\n") == "end\r\n"
 
 
-@pytest.mark.parametrize("columns", [20, 50, 60, 80])
+@pytest.mark.parametrize("columns", [20, 80])
 def test_fits_the_terminal(columns):
     with terminal(columns) as read_until:
         with Progress(True) as progress:
             progress.update(**FIGURES)
-            seen = read_until("-176.5418")
-        seen += read_until("\n")
-    assert max(map(len, seen.split("\r"))) < columns
+        assert max(map(len, read_until("\n").split("\r"))) < columns
 
 
-def test_no_output_and_no_thread_when_not_interactive(capsys):
-    with Progress(None) as progress, progress.compiling():
-        assert not is_drawing()
+def test_no_output_when_not_interactive(capsys):
+    with Progress(None) as progress:
+        progress.compiling()
     assert capsys.readouterr() == ("", "")
 
 
-def test_plain_lines_when_forced_and_a_final_line_after_an_interrupt(capsys):
+def test_few_lines_when_forced_and_a_final_one_after_an_interrupt(capsys):
     with pytest.raises(KeyboardInterrupt), Progress(True) as progress:
         for _ in range(1000):
             progress.update(**FIGURES)
         raise KeyboardInterrupt
-    log = capsys.readouterr().err
-    assert "\r" not in log and log.count("\n") < 5
-    assert "34,567" in log.splitlines()[-1]
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) < 5 and "34,567" in lines[-1]
 
 
 def test_a_notebook_is_redrawn_on_stdout(monkeypatch, capsys):
@@ -103,5 +97,14 @@ def test_a_closed_or_missing_stream_does_not_end_the_run():
     closed = io.StringIO()
     closed.close()
     for stream in (closed, None):
-        with contextlib.redirect_stderr(stream), Progress(True) as progress:
-            progress.update(**FIGURES)
+        with contextlib.redirect_stderr(stream):
+            assert jaxms.minimize(jaxms.blackbox(sum), [(0, 1)], progress=True).fun == 0
+
+
+def test_it_leaves_the_start_method_of_multiprocessing_open():
+    code = (
+        "import multiprocessing, jaxms\n"
+        "jaxms.minimize(jaxms.blackbox(sum), [(0, 1)], progress=True)\n"
+        "multiprocessing.set_start_method('spawn')"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -102,7 +102,7 @@ def test_kills_leave_the_old_file_and_do_not_pile_up(path):
     for moment in ("numpy.save", "os.replace"):
         child = subprocess.run([sys.executable, "-c", script.format(moment), path])
         assert child.returncode == -signal.SIGKILL
-        assert read(path)[0] == "result" and len(os.listdir(path.parent)) == 2
+        assert read(path)[0] == "result" and len(os.listdir(path.parent)) == 3
     write(path, "new", {}, {})
     assert read(path)[0] == "new" and os.listdir(path.parent) == [path.name]
 

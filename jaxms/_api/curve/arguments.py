@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxms._api.keywords import refuse_unknown
 from jaxms._api.minimize import least_squares
 from jaxms._api.options import Options, read_statistics
+from jaxms._api.problem import check_parameter_count
 from jaxms._base.arrays import Array, namespace
 from jaxms._base.checks import is_traced, one_of, positive_int
 from jaxms._methods.protocol import Method
@@ -44,7 +46,8 @@ def read_p0(p0: Any) -> Array:
 def count_parameters(names: list[str], p0: Array) -> int:
     if p0 is None and not names:
         raise ValueError("Unable to determine number of fit parameters. Give p0.")
-    return len(names) if p0 is None else p0.shape[-1]
+    check_parameter_count(count := len(names) if p0 is None else p0.shape[-1])
+    return count
 
 
 def read_sides(bounds: Any) -> tuple[list[Any], Any, Any]:
@@ -85,9 +88,8 @@ def read_options(
 ) -> tuple[Options, Statistics]:
     if "args" in given:
         raise ValueError("'args' is not a supported keyword argument.")
-    known = _DEFAULTS.keys() | _IGNORED_OPTIONS | {"maxfev", "max_nfev", "col_deriv"}
-    for name in given.keys() - known:
-        raise TypeError(f"curve_fit() got an unexpected keyword argument {name!r}")
+    known = [*_DEFAULTS, "maxfev", "max_nfev", "col_deriv"]
+    refuse_unknown("curve_fit", given.keys() - _IGNORED_OPTIONS, known)
     options = _DEFAULTS | {name: value for name, value in given.items() if name in _DEFAULTS}
     if isinstance(method, Method):
         options["method"] = method
@@ -108,9 +110,10 @@ def is_poisson(noise: Any, sigma: Any, loss: Any = "linear") -> bool:
 
 def read_maxfev(given: dict[str, Any], n: int) -> int | None:
     """As in SciPy, 0 means the default, and `max_nfev` leaves out the calls for differences."""
-    if given.get("max_nfev"):
-        return positive_int("max_nfev", given["max_nfev"]) * (n + 1)
-    return positive_int("maxfev", given["maxfev"]) if given.get("maxfev") else None
+    for name, calls_each in (("max_nfev", n + 1), ("maxfev", 1)):
+        if given.get(name) not in (None, 0, np.inf):
+            return positive_int(name, given[name]) * calls_each
+    return None
 
 
 def in_its_own_order(xdata: Any) -> Any:

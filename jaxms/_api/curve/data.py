@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from typing import Any
 
 import jax
@@ -13,9 +14,14 @@ from jaxms._api.curve import rows
 from jaxms._api.curve.rows import in_unit, unit_of
 from jaxms._base.arrays import Array, by_precision, namespace
 from jaxms._base.checks import is_pandas, is_traced
+from jaxms._base.masks import as_numpy, with_masks_shown
 from jaxms._objective.counts import deviance_residuals, rough_sigma, sigma_at
 from jaxms._objective.tables import to_array
 
+DATES = (
+    "Turn dates into numbers first, such as the days since the first: "
+    "(t - t.min()) / np.timedelta64(1, 'D')."
+)
 _MOST_AXES, _SHOWN_ROWS = 8, 10
 # A fit is exact if it misses the data by this share of their spread, in float32 and float64, or by
 # so many of their roundings.
@@ -150,7 +156,7 @@ class CurveData:
 
     def missing_x(self) -> np.ndarray:
         """Which of the rows that count have NaN anywhere in `x`."""
-        return self.cut(_in_any(np.isnan, rows.arrays_in(self.x), self.shape))
+        return self.cut(_in_any(np.isnan, rows.arrays_in(self.x, with_dates=True), self.shape))
 
 
 def read_curve_data(
@@ -164,7 +170,8 @@ def read_curve_data(
     errors = [] if sigma is None else [sigma if sigma.ndim == 1 else sigma.diagonal()]
     # A table may have gaps in columns that the model never reads.
     is_table = isinstance(x, dict) or (is_pandas(x) and x.ndim == 2)
-    xs = [] if is_table or (not isinstance(x, tuple) and not _is_array(x)) else rows.arrays_in(x)
+    is_checked = not is_table and (isinstance(x, tuple) or _is_array(x) or rows.is_dates(x))
+    xs = rows.arrays_in(x, with_dates=True) if is_checked else []
     masked = _in_any(np.ma.getmaskarray, _masked([*rows.arrays_in(x), y, *errors]), y.shape)
     _check_finite({"xdata": xs, "ydata": [y]}, masked, y.shape, check_finite, nan_policy)
 
@@ -208,6 +215,7 @@ def negative_counts(where: str) -> ValueError:
 
 def read_x(xdata: Any) -> Any:
     """As in SciPy, a list, a tuple or an array becomes an array of floats, and all else stays."""
+    xdata = with_masks_shown(xdata)
     if is_pandas(xdata):
         # Arithmetic would keep their few digits, or pandas's own NA.
         def is_narrow(kind: Any) -> bool:
@@ -233,16 +241,20 @@ def floats(name: str, data: Any) -> Array:
     array: Array
     if is_traced(data):
         array = jax.numpy.asarray(data)
-    elif isinstance(data, list | tuple) and any(map(np.ma.isMaskedArray, data)):
-        array = np.ma.stack(data)
-    elif np.ma.isMaskedArray(data):
-        array = data
+    elif isinstance(data, list | tuple):
+        data = with_masks_shown(data)
+        array = np.ma.stack(data) if any(map(np.ma.isMaskedArray, data)) else np.asarray(data)
     else:
-        array = to_array(data) if is_pandas(data) else np.asarray(data)
+        array = to_array(data) if is_pandas(data) else as_numpy(data)
+    if rows.is_dates(array):  # as in SciPy, they count in their own unit
+        numbers = array.astype(float)
+        np.ma.getdata(numbers)[np.isnat(np.ma.getdata(array))] = np.nan
+        return numbers
     try:
         return array.astype(complex if array.dtype.kind == "c" else float)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"`{name}` must hold numbers: {error}") from error
+        has_dates = any(isinstance(item, date | timedelta) for item in array.ravel()[:9])
+        raise type(error)(f"`{name}` must hold numbers: {error}. " + DATES * has_dates) from error
 
 
 def unmasked(tree: Any) -> Any:

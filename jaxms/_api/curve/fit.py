@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxms._api.curve import answer, arguments, doubts
+from jaxms._api.curve import answer, arguments, doubts, labels
 from jaxms._api.curve.data import as_counts, read_curve_data
 from jaxms._api.curve.local import LocalFit, minpacks_factors, scipys_fit
 from jaxms._api.curve.model import Model, first_call, parameter_names
@@ -109,14 +109,17 @@ def curve_fit(
     began, xdata = time.monotonic(), arguments.in_its_own_order(xdata)
     is_traced = in_trace(xdata, ydata, p0, sigma, bounds, kwargs.get("rng"))
     with contextlib.nullcontext() if is_traced else computing_in(DOUBLE):
-        names, p0 = parameter_names(f), arguments.read_p0(p0)
+        names = parameter_names(f)
+        p0, bounds = labels.by_parameter(p0, bounds, names)
+        xdata, sigma = labels.x_like_ydata(xdata, ydata), labels.like_ydata("sigma", sigma, ydata)
+        p0 = arguments.read_p0(p0)
         box = arguments.read_box(bounds, n := arguments.count_parameters(names, p0))
         is_counts = arguments.is_poisson(noise, sigma, kwargs.get("loss", "linear"))
         options, statistics = arguments.read_options(
             method, p0, absolute_sigma or is_counts, kwargs
         )
         maxfev = arguments.read_maxfev(kwargs, n)
-        labels = tuple(names[:n]) if len(names) >= n else None
+        named = tuple(names[:n]) if len(names) >= n else None
         data = read_curve_data(xdata, ydata, sigma, check_finite, nan_policy)
         data = as_counts(data) if is_counts else data
         jac = arguments.read_jac(jac, kwargs)
@@ -124,13 +127,13 @@ def curve_fit(
         if is_traced:
             options = replace(options, max_evals=POINTS_A_CALL * maxfev) if maxfev else options
             result, residuals = fit_under_a_trace(model, data, box, options, statistics)
-            return CurveFit((result.x, result.cov), replace(result, labels=labels), residuals)
+            return CurveFit((result.x, result.cov), replace(result, labels=named), residuals)
         start = arguments.usual_start(box) if p0 is None else p0
         arguments.check_as_scipy_does(box, start, method, data.count)
         elsewhere = box if p0 is None else None
         data, start, at_start = first_call(model, data, start, elsewhere, nan_policy == "omit")
         fitting = Fitting(model, data, box, start, at_start, vectorized, options, statistics, began)
-        result, pcov, at_x, residuals = _direct(fitting, method, labels)
+        result, pcov, at_x, residuals = _direct(fitting, method, named)
     compiled = 0 if isinstance(residuals, BlackBox) else result.nfev // POINTS_A_CALL
     calls = model.calls + compiled
     model.most_calls = math.inf  # for whoever calls `residuals` later
@@ -142,7 +145,7 @@ def curve_fit(
 
 
 def _direct(
-    fitting: Fitting, method: Any, labels: tuple[str, ...] | None
+    fitting: Fitting, method: Any, names: tuple[str, ...] | None
 ) -> tuple[Result, np.ndarray, Linearization | None, Any]:
     model, options, maxfev = fitting.model, fitting.options, fitting.model.most_calls
     given = fitting.plain, fitting.box, fitting.start, method, fitting.statistics.loss
@@ -164,7 +167,7 @@ def _direct(
         result, options.x0 is not None
     ):
         local = local_fit()
-    result = answer.better_of(replace(result, labels=labels), local, fitting)
+    result = answer.better_of(replace(result, labels=names), local, fitting)
     can_be_plain = isinstance(residuals, BlackBox) and maxfev == math.inf
     for_errors = fitting.plain if can_be_plain else residuals
     with watching(model):

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._api.curve import arguments, rows, stack_data
+from jaxms._api.curve import arguments, labels, rows, stack_data
 from jaxms._api.curve.data import CurveData, complex_counts
 from jaxms._api.curve.fit import CurveFit
 from jaxms._api.curve.model import Model, first_call, parameter_names
 from jaxms._api.curve.search import Fitting, searched
 from jaxms._api.curve.stack_data import StackData
 from jaxms._api.curve.stack_model import backend_for
+from jaxms._api.keywords import with_hints
 from jaxms._api.problem import in_trace
-from jaxms._base.checks import key_data, warn_of_result
+from jaxms._base.checks import at_most, fits_in_memory, key_data, warn_of_result
 from jaxms._base.interrupts import keeping_ctrl_c
 from jaxms._base.mesh import on_cpu, own_mesh, read_mesh, to_numpy
 from jaxms._base.precision import DOUBLE, SINGLE, computing_in, read_dtype, users_x64
@@ -37,8 +38,10 @@ from jaxms._space.bounds import Bounds
 _EFFORT = 0.3
 _FAR_FROM_THE_NOISE = 4  # a chi-squared per degree of freedom
 _WORTH_COMPILING = 200_000  # curves, on a CPU
+_MOST_CURVES = 10**8  # which take hours
 
 
+@with_hints
 def curve_fit_many(
     f: Callable[..., Any],
     xdata: Any,
@@ -121,7 +124,11 @@ def curve_fit_many(
 def _read(
     model: Model, xdata: Any, ydata: Any, p0: Any, sigma: Any, bounds: Any, is_counts: bool
 ) -> tuple[StackData, tuple[str, ...]]:
-    y, names = stack_data.as_array("ydata", ydata), parameter_names(model.f)
+    names = parameter_names(model.f)
+    _check_size(ydata, len(names))
+    p0, bounds = labels.by_parameter(p0, bounds, names, ydata)
+    xdata, sigma = labels.x_like_ydata(xdata, ydata), labels.like_ydata("sigma", sigma, ydata)
+    y = stack_data.as_array("ydata", ydata)
     if y.ndim == 0 or y.shape[-1] == 0:
         raise ValueError(
             f"ydata has the shape {y.shape}, but needs each curve along its last axis."
@@ -130,6 +137,7 @@ def _read(
         raise complex_counts()
     *lead, length = y.shape
     shape, n = tuple(lead), _count_parameters(names, p0, tuple(lead))
+    _check_size(y, n)
     p0 = stack_data.parameters_by_curve("p0", np.nan if p0 is None else p0, shape, n)
     sides, log, periodic = arguments.read_sides(bounds)
     lower, upper = (stack_data.parameters_by_curve("bounds", side, shape, n) for side in sides)
@@ -158,6 +166,14 @@ def _read(
     x, gaps = stack_data.gaps_in(x, length)
     names = names[:n] if len(names) >= n else [f"x[{i}]" for i in range(n)]
     return StackData(y, sigma, x, own_x, gaps, box, p0, is_counts), tuple(names)
+
+
+def _check_size(ydata: Any, n: int) -> None:
+    """Before anything is loaded."""
+    count, remedy = math.prod(getattr(ydata, "shape", ())[:-1]), "Fit the stack in parts."
+    at_most("The number of curves", count, _MOST_CURVES, remedy)
+    size = 8 * count * (n**2 + n + 4)
+    fits_in_memory(size, f"The fits of {count:,} curves", remedy, on_host=True)
 
 
 def _count_parameters(names: list[str], p0: Any, shape: tuple[int, ...]) -> int:

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxms._api.curve.data import CurveData
-from jaxms._api.curve.rows import in_unit
+from jaxms._api.curve.data import DATES, CurveData
+from jaxms._api.curve.rows import has_dates, in_unit
 from jaxms._base.arrays import Array
 from jaxms._base.checks import is_pandas, is_traced
 from jaxms._base.precision import as_the_user, computing_in, users_x64
@@ -212,7 +212,7 @@ def _numbers(curve: Any) -> np.ndarray:
     if type(curve) is np.ndarray and curve.dtype == np.float64:
         return curve
     array = tables.to_array(curve) if is_pandas(curve) else np.asanyarray(curve)
-    if curve is None or array.dtype.kind in "SU":
+    if curve is None or array.dtype.kind in "SUmM":
         raise TypeError(f"f must return an array of numbers, not {curve!r}.")
     array = array.astype(complex if array.dtype.kind == "c" else float)
     return np.asarray(np.ma.filled(array, np.nan))
@@ -259,6 +259,8 @@ def first_call(
                 return _adapted(model, data, point, omits)
             except (Exception, Halt):
                 continue
+        if isinstance(error, TypeError) and has_dates(data.x):
+            raise TypeError(f"xdata holds dates, and f fails on them: {error}. {DATES}") from error
         raise
 
 

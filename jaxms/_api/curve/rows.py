@@ -28,17 +28,29 @@ def by_row(array: Array, shape: tuple[int, ...]) -> Array | None:
     return None
 
 
-def arrays_in(x: Any) -> list[Array]:
-    """The numbers in `xdata`: itself, or its columns or entries."""
+def arrays_in(x: Any, with_dates: bool = False) -> list[Array]:
+    """The numbers in `xdata`: itself, or its columns or entries. Of dates there is only whether
+    they are missing, as NaN or 0."""
+    if is_dates(x):
+        return [np.where(np.asarray(x != x), np.nan, 0)] if with_dates and np.ndim(x) else []
     if isinstance(x, np.ndarray | jax.Array):
         return [x] if x.dtype.kind in "biufc" and x.ndim else []
     if is_pandas(x) and x.ndim == 1:
         return arrays_in(to_array(x))
     if is_pandas(x) or isinstance(x, dict):
-        return [array for _, part in x.items() for array in arrays_in(part)]
+        return [array for _, part in x.items() for array in arrays_in(part, with_dates)]
     if isinstance(x, tuple | list):
-        return [array for part in x for array in arrays_in(part)]
+        return [array for part in x for array in arrays_in(part, with_dates)]
     return arrays_in(np.asarray(in_unit(x, None))) if hasattr(x, "__array__") else []
+
+
+def is_dates(x: Any) -> bool:
+    """Or spans of time."""
+    return getattr(getattr(x, "dtype", None), "kind", None) in ("m", "M")
+
+
+def has_dates(x: Any) -> bool:
+    return len(arrays_in(x, with_dates=True)) > len(arrays_in(x))
 
 
 def unit_of(numbers: Any) -> Any:
@@ -62,6 +74,8 @@ def only_rows(x: Any, rows: np.ndarray, count: int) -> Any:
         return x.iloc[rows] if len(x) == count else x
     if isinstance(x, dict | tuple):
         return jax.tree.map(lambda part: only_rows(part, rows, count), x)
+    if is_dates(x) and x.shape == (count,):
+        return x[rows]
     shape = x.shape if isinstance(x, np.ndarray | jax.Array) else ()
     for i in range(len(shape)):
         if math.prod(shape[i:]) == count:

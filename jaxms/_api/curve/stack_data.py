@@ -11,6 +11,7 @@ from jaxms._api.curve import rows
 from jaxms._api.curve.broadcast import real
 from jaxms._api.curve.data import floats, negative_counts, read_x, unmasked
 from jaxms._base.checks import is_pandas, one_of
+from jaxms._base.masks import as_numpy
 from jaxms._engine.stack.block import Block
 from jaxms._objective.counts import rough_sigma
 from jaxms._objective.tables import to_array
@@ -105,7 +106,7 @@ def as_array(name: str, data: Any) -> np.ndarray:
     array = to_array(data) if is_pandas(data) else rows.in_unit(data, None)
     if isinstance(array, list | tuple):
         array = floats(name, array)
-    array = array if np.ma.isMaskedArray(array) else np.asarray(array)
+    array = as_numpy(array)
     return array if array.dtype.kind in "biufc" else floats(name, array)
 
 
@@ -167,7 +168,7 @@ def read_stack_x(
 def gaps_in(x: Any, length: int) -> tuple[Any, np.ndarray]:
     """A shared x without its masks, and the rows in which it is masked or NaN."""
     gaps = np.zeros(length, bool)
-    for array in [] if is_pandas(x) and x.ndim == 2 else rows.arrays_in(x):
+    for array in [] if is_pandas(x) and x.ndim == 2 else rows.arrays_in(x, with_dates=True):
         flags = rows.by_row(np.ma.getmaskarray(array) | np.isnan(np.ma.getdata(array)), (length,))
         gaps = gaps if flags is None else gaps | flags.any(axis=0)
     return unmasked(x), gaps

@@ -1,0 +1,120 @@
+"""Pairing the arguments of a fit by their labels, where pandas or xarray gives them some."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxms._base.checks import is_pandas
+from jaxms._objective.tables import check_alignment
+from jaxms._space.bounds import Bounds, by_label
+
+
+def by_parameter(p0: Any, bounds: Any, names: Sequence[str], ydata: Any = None) -> tuple[Any, Any]:
+    """With the parameters in the order of f's. For a stack, also with its curves as in `ydata`."""
+    is_ours = isinstance(bounds, Bounds)
+    parts = [p0]
+    if is_ours:
+        parts += [bounds.lower, bounds.upper, bounds.log, bounds.periodic]
+    elif is_pair := isinstance(bounds, list | tuple):
+        parts += bounds
+    labels = _order([part.axes[-1] for part in parts if is_pandas(part)], names)
+
+    def paired(name: str, part: Any) -> Any:
+        if isinstance(part, list | tuple) and any(map(_has_labels, part)):  # a map for each
+            return [_as_map(name, own, ydata) for own in part]
+        if is_pandas(part):
+            return by_label(name, like_ydata(name, part, ydata) if part.ndim == 2 else part, labels)
+        if _is_xarray(part):
+            for dim in set(part.indexes) - set(getattr(ydata, "dims", ())):
+                if set(part.indexes[dim]) == set(names):
+                    part = part.sel({dim: list(names)})
+        return like_ydata(name, part, ydata)
+
+    p0, *rest = (paired("bounds" if i else "p0", part) for i, part in enumerate(parts))
+    if is_ours:
+        return p0, replace(bounds, lower=rest[0], upper=rest[1], log=rest[2], periodic=rest[3])
+    return p0, tuple(rest) if is_pair else bounds
+
+
+def _as_map(name: str, item: Any, ydata: Any) -> Any:
+    paired = like_ydata(name, item, ydata)
+    return paired[..., 0] if _is_xarray(item) and paired is not item else paired
+
+
+def _order(indexes: list[Any], names: Sequence[str]) -> Any:
+    """The parameters' names if any label is one. Other labels only have to agree."""
+    if any(name in index for index in indexes for name in names):
+        return sys.modules["pandas"].Index(names)
+    return indexes[0] if indexes else None
+
+
+def like_ydata(name: str, item: Any, ydata: Any) -> Any:
+    """With its axes and entries in the order that `ydata` has them.
+
+    A DataArray gets all of ydata's dimensions, but one of its own may take the last one's place.
+    """
+    if is_pandas(item) and is_pandas(ydata):
+        for axis, own in enumerate(item.axes):
+            for theirs in ydata.axes[axis if item.ndim == 2 else 0 :][: 3 - item.ndim]:
+                if _is_reordered(own, theirs):
+                    item = item.reindex(theirs, axis=axis)
+                if set(own) == set(theirs):
+                    break
+        return item
+    if not (_is_xarray(item) and _is_xarray(ydata) and set(item.dims) & set(ydata.dims)):
+        return item
+    for dim in set(item.indexes) & set(ydata.indexes):
+        if _is_reordered(item.indexes[dim], ydata.indexes[dim]):
+            item = item.sel({dim: ydata.indexes[dim]})
+        elif not _are_alike(item.indexes[dim], ydata.indexes[dim]):
+            raise ValueError(
+                f"{name} and ydata have other coordinates along {dim!r}. Give both the same, or "
+                "pass .values to pair them by position."
+            )
+    *lead, last = ydata.dims
+    own = [dim for dim in item.dims if dim not in ydata.dims]
+    order = [*own, *ydata.dims] if last in item.dims else [*lead, *own[:1]]
+    if len(own) > 1 and last not in item.dims:
+        raise ValueError(f"{name} has the dimensions {item.dims}, and ydata {ydata.dims}.")
+    item = item.expand_dims({dim: ydata.sizes[dim] for dim in lead if dim not in item.dims})
+    array = item.transpose(*order).to_numpy()
+    return array if own or last in item.dims else array[..., None]
+
+
+def x_like_ydata(xdata: Any, ydata: Any) -> Any:
+    """A model gets x as it is given, so its rows are not moved where pandas might disagree."""
+    if type(xdata) in (list, tuple) and any(map(_has_labels, xdata)):
+        return type(xdata)(x_like_ydata(part, ydata) for part in xdata)
+    if is_pandas(xdata) and is_pandas(ydata) and ydata.ndim == 1:
+        check_alignment("xdata and ydata", [xdata, ydata])
+    if not (_is_xarray(xdata) and _is_xarray(ydata)):
+        return xdata
+    shared = [dim for dim in ydata.dims if dim in xdata.dims]
+    is_moved = any(_is_reordered(xdata.indexes.get(d), ydata.indexes.get(d)) for d in shared)
+    if is_moved:
+        xdata = xdata.sel({dim: ydata.indexes[dim] for dim in shared if dim in xdata.indexes})
+    is_in_order = shared == [dim for dim in xdata.dims if dim in shared]
+    return xdata if is_in_order else xdata.transpose(..., *shared)
+
+
+def _is_reordered(own: Any, theirs: Any) -> bool:
+    if own is None or theirs is None or len(own) != len(theirs) or own.equals(theirs):
+        return False
+    return own.is_unique and theirs.is_unique and bool(own.isin(theirs).all())
+
+
+def _are_alike(own: Any, theirs: Any) -> bool:
+    """Coordinates that were computed twice may differ by rounding."""
+    is_real = own.dtype.kind == theirs.dtype.kind == "f" and len(own) == len(theirs)
+    return own.equals(theirs) or (is_real and np.abs(own - theirs).max() <= 1e-4 * np.ptp(theirs))
+
+
+def _is_xarray(item: Any) -> bool:
+    return hasattr(type(item), "dims") and hasattr(type(item), "sel")
+
+
+def _has_labels(item: Any) -> bool:
+    return is_pandas(item) or _is_xarray(item)
