@@ -12,7 +12,7 @@ import jaxms
 from bench import common, landscapes, models, tables
 from jaxms import problems
 from jaxms._base.compat import enable_x64
-from jaxms._engine import pool
+from jaxms._engine import ends
 from jaxms._methods.adaptive import allocation, evidence, redraws, rounds
 from jaxms._methods.adaptive.allocation import Source
 from jaxms.local import _quasi_newton
@@ -97,7 +97,7 @@ PARTS_OF_THE_METHOD = {
     "adapting the length of hops": (rounds, {"_LENGTHEN": 0.0, "_SHORTEN": 0.0}),
     "guessing terms from the limits": (redraws, {"_ANY_TERM": 1e9}),
     "learning each source's yield": (allocation, {"_PRIOR_REWARD": 1e6, "_PRIOR_COST": 1e6}),
-    "ending searches that return": (pool, {"_HOME": 0.0}),
+    "ending searches that return": (ends, {"_HOME": 0.0}),
     "ending searches that are outclassed": (_quasi_newton, {"_NEARLY_THERE": 0.0}),
     "leaving a funnel": (evidence, {"_FUNNEL_PATIENCE": 1e9}),
 }

@@ -139,7 +139,7 @@ class HostBackend(Backend):
         """One step of the lanes that the budget can pay for, and each lane's calls."""
         objective, solver, inputs = self.objective, self.solver, self.inputs
         box, point, first = inputs.space.box, ask(lanes, queue, jobs), queue.job_steps == 0
-        first = first | lanes.restarts
+        first = first | lanes.doubt.begins
         points, busy = box.wrap(point.T), queue.job < jobs.count
         if busy.any() and objective.wants_noise_measured():
             objective.measure_noise(inputs, points[busy.argmax()], budget)

@@ -27,13 +27,21 @@ from jaxms._base.arrays import (
 from jaxms._base.kernels import materialize, running_total
 from jaxms._base.packed import stacking
 from jaxms._base.status import SearchStatus
+from jaxms._engine.ends import (
+    Best,
+    Doubt,
+    final_status,
+    has_returned,
+    is_crawling,
+    tested_for_saddles,
+    way_to_go,
+)
 from jaxms._objective.evaluation import Evaluation, Inputs, compress, in_lanes
 from jaxms._objective.program import Program
 from jaxms._space.box import Box
-from jaxms._space.constraints import Limits, infeasible_floor, score_points
+from jaxms._space.constraints import Limits, score_points
 from jaxms.local._passes import Pass, step_in_passes
-from jaxms.local._protocol import Solver, StepInfo, StepInput, rounding, slack, value_tolerance
-from jaxms.local._saddles import nudged, untested
+from jaxms.local._protocol import Solver, StepInput, rounding, slack, value_tolerance
 from jaxms.local._searches import Homes, Jobs, Solutions
 
 C = TypeVar("C", bound=tuple["Lanes", "Queue", Array])
@@ -41,25 +49,8 @@ C = TypeVar("C", bound=tuple["Lanes", "Queue", Array])
 # A GPU waits for the host at each test of a `while`, and not in a loop of fixed length. A search
 # takes some tens of steps, so this many between tests waste few.
 _STEPS_A_WAIT = 8
-# After this many steps, a search is outclassed if its later half gained less than one part in so
-# many of what it lags the best minimum by. Tuned on fits, where a fifth crawled to the step limit.
-_PATIENT_STEPS, _PATIENT_STEPS_A_VARIABLE, _CRAWL_MARGIN = 32, 1, 4
-_PATIENT_IF_BRIEF = 8  # where all searches have a limit of a few tens of steps
-# A search has returned once it is within this share of the way from the best minimum to its start,
-# and to the next known minimum.
-_HOME = 0.6
-# A step has gained if by this share of the `slack`. After the last such step, even a search in a
-# quartic well has less than so many of its length to go.
-_FELT, _STEPS_TO_GO = 1e-3, 4
-
-
-class Best(NamedTuple):
-    """The best point that each lane's search has seen."""
-
-    x: Array  # (n, lanes)
-    value: Array
-    violation: Array
-    score: Array
+# A step has gained if by this share of the `slack`.
+_FELT = 1e-3
 
 
 class Lanes(NamedTuple):
@@ -73,8 +64,7 @@ class Lanes(NamedTuple):
     milestone: Array  # (lanes,) the best score when the steps were last a power of 2
     first_value: Array  # (lanes,)
     xtol: Array  # (lanes,) see `Solutions`
-    doubted: Array  # (lanes,) the score of an end that may be a saddle, and is being tested; or NaN
-    restarts: Array  # (lanes,) that test begins at the next point
+    doubt: Doubt
 
 
 class Queue(NamedTuple):
@@ -99,7 +89,9 @@ def init_lanes(solver: Solver, lanes: int, n: int, dtype: np.dtype) -> Lanes:
     empty = Solutions.empty((), dtype, n)
     best = Best(empty.x, empty.value, empty.violation, empty.score)
     searching = solver._init(n, dtype), Pass.empty(n, dtype), empty.x, best, np.int32(0)
-    one = Lanes(*searching, empty.score, empty.value, empty.xtol, empty.value, np.False_)
+    one = Lanes(
+        *searching, empty.score, empty.value, empty.xtol, Doubt(empty.value, empty.ftol, np.False_)
+    )
     return jax.tree.map(lambda a: np.broadcast_to(a[..., None], (*a.shape, lanes)), one)
 
 
@@ -150,52 +142,45 @@ def tell(
     linear = None if linear is None else linear.T
     if len(limits.lower):
         limits = limits.near(point, found.constraint_jacobian, box)
-    begins = first | lanes.restarts
+    begins = first | lanes.doubt.begins
     trial = StepInput(point, found, begins, radius, cutoff, None, limits, tolerance, linear)  # type: ignore[arg-type]
     state, passes, info = step_in_passes(solver, lanes.solver, lanes.passes, trial, box)
 
     score, violation = score_points(found.value, found.constraints.T, limits.by_row())
-    old = lanes.best
+    old, start = lanes.best, nearest(jobs.starts, queue.job).T
+    doubt = Doubt(xp.where(first, np.nan, lanes.doubt.score), lanes.doubt.ftol, first & False)
     # Within rounding, the solver's iterate is nearer to the minimum than a lucky trial.
     better = (score < old.score) | (info.accepted & (score <= old.score + rounding(old.score)))
+    better &= ~doubt.is_unmoved_by(score)
     best = select(first | better, Best(box.wrap(point), found.value, violation, score), old)
-    start = nearest(jobs.starts, queue.job).T
     first_value = xp.where(first, found.value, lanes.first_value)
     # A sum of squares has a zero of its own.
     own = slack(info.value, np.inf if solver._needs_factor else abs(first_value - info.value))
-    xtol = _xtol(lanes, best, start, info.ftol + _FELT * own, box)
+    has_gained = abs(old.value - best.value) > value_tolerance(best.value, info.ftol + _FELT * own)
+    xtol = xp.where(has_gained, way_to_go(old, best, start, first_value, box), lanes.xtol)
     xtol = xp.where(first, 0, xtol)
+
     steps, gain = queue.job_steps + 1, lanes.milestone - best.score
     at_milestone = steps & (steps - 1) == 0
     is_brief = jobs.steps is not None and solver._takes_projections
-    patience = max(
-        _PATIENT_IF_BRIEF if is_brief else _PATIENT_STEPS, _PATIENT_STEPS_A_VARIABLE * len(point)
-    )
-    crawls = at_milestone & (steps >= patience)
-    crawls &= (_CRAWL_MARGIN * gain < best.score - to_beat) & (best.score == best.value)
-    crawls &= info.status == SearchStatus.UNFINISHED
+    crawls = at_milestone & (info.status == SearchStatus.UNFINISHED)
+    crawls &= is_crawling(best, steps, gain, to_beat, is_brief)
     status, ftol = select(crawls, (SearchStatus.OUTCLASSED, gain), (info.status, info.ftol))
     info = info._replace(status=status, ftol=ftol + own)
     milestone = xp.where(at_milestone, best.score, lanes.milestone)
     out_of_steps = steps >= solver._step_limit(len(point))
     if is_brief:
         out_of_steps |= steps >= nearest(jobs.steps, queue.job)
-    status = _final_status(info, best.score, out_of_steps)
-    doubted, restarts = xp.where(first, np.nan, lanes.doubted), lanes.restarts & False
-    if not solver._hides_calls and (xp is not np or (status != SearchStatus.UNFINISHED).any()):
-        which = untested(best.x, start, found.gradient, box)
-        restarts = (status == SearchStatus.CONVERGED) & which.any(axis=0) & xp.isnan(doubted)
-        restarts &= ~out_of_steps
-        stands = doubted - best.score <= value_tolerance(best.score, info.ftol)
-        status = xp.where(
-            stands & (status != SearchStatus.UNFINISHED), SearchStatus.CONVERGED, status
-        )
-        status = xp.where(restarts, SearchStatus.UNFINISHED, status)
-        doubted = xp.where(restarts, best.score, doubted)
-        info = info._replace(point=xp.where(restarts, nudged(best.x, which, box), info.point))
+    if xp is not np or (out_of_steps | (status != SearchStatus.UNFINISHED)).any():
+        info = info._replace(status=final_status(info, best.score, out_of_steps))
+        if not solver._hides_calls:
+            doubt, info = tested_for_saddles(
+                doubt, info, best, start, found.gradient, ~out_of_steps, box
+            )
+    status = info.status
     if jobs.homes is not None:
         home = Homes(nearest(jobs.homes.data, queue.job))
-        returns = _has_returned(best, home, start, to_beat, box) & xp.isnan(doubted)
+        returns = has_returned(best, home, start, to_beat, box) & xp.isnan(doubt.score)
         returns &= status == SearchStatus.UNFINISHED
         status = xp.where(returns, SearchStatus.RETURNED, status)
     if jobs.fence is not None and solver._takes_projections:
@@ -208,41 +193,11 @@ def tell(
     status = materialize(status.astype(point.dtype))
     calls = xp.where(first, 0, lanes.calls) + cost
     searching = state, passes, info.point, best, calls, milestone
-    new = cast_like(Lanes(*searching, first_value, xtol, doubted, restarts), lanes)
+    new = cast_like(Lanes(*searching, first_value, xtol, doubt), lanes)
     fields = best._replace(x=best.x.T)._asdict() | {"ftol": info.ftol, "xtol": xtol}
     solutions = Solutions.of(point.dtype, **fields, status=status, calls=calls)
     queue = _record(queue, solutions, status != SearchStatus.UNFINISHED, cost)
     return select(cost > 0, new, lanes) if can_wait else new, queue
-
-
-def _xtol(old: Lanes, best: Best, start: Array, ftol: Array, box: Box) -> Array:
-    """From the last step that gained: its length; or if that was cut short, as by a bound, the
-    length that gains as much in a round well."""
-    xp, gain = namespace(best), abs(old.best.value - best.value)
-    step, way = (box.squared_gap(x, best.x, 0) for x in (old.best.x, start))
-    squared = xp.fmax(step, way * gain / abs(old.first_value - best.value))
-    has_gained = gain > value_tolerance(best.value, ftol)
-    return xp.where(has_gained, _STEPS_TO_GO * xp.sqrt(squared), old.xtol)
-
-
-def _has_returned(best: Best, home: Homes, start: Array, to_beat: Array, box: Box) -> Array:
-    left, whole = (box.squared_gap(x, home.x.T, 0) for x in (best.x, start))
-    is_near = left < _HOME**2 * namespace(best).minimum(whole, home.spacing)
-    return is_near & (best.score > to_beat)
-
-
-def _final_status(info: StepInfo, lowest: Array, out_of_steps: Array) -> Array:
-    xp = namespace(lowest)
-    # A search that passed a lower point than it ended at has not found that point's minimum.
-    strayed = info.value - lowest > value_tolerance(lowest, info.ftol)
-    status = xp.where(
-        (info.status == SearchStatus.CONVERGED) & strayed, SearchStatus.STALLED, info.status
-    )
-    unfinished = status == SearchStatus.UNFINISHED
-    status = xp.where(unfinished & out_of_steps, SearchStatus.MAX_STEPS, status)
-    infeasible = xp.isfinite(lowest) & (lowest > infeasible_floor(lowest.dtype))
-    has_ended = ~unfinished | out_of_steps
-    return xp.where(has_ended & infeasible, SearchStatus.INFEASIBLE, status)
 
 
 def _record(queue: Queue, solutions: Solutions, ended: Array, cost: Array) -> Queue:

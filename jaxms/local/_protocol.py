@@ -25,7 +25,7 @@ _BASE_STEPS, _STEPS_A_VARIABLE = 1000, 50
 _XTOL = 3e-7, 1e-9
 # Two values may differ by this share of themselves through rounding in a long formula; and by this
 # share of the function's own scale, where that is less than they, through a search's last digits.
-_ROUNDED, _SLACK = (1e-5, 1e-13), (0.0, 1e-8)
+_ROUNDED, _SLACK = (1e-5, 1e-12), (0.0, 1e-8)
 # Rounding in one fit alone excuses at most this share of its lag behind another, or of its lead.
 _MOST_LAG, _MOST_LEAD = (1e-3, 1e-4), 0.25
 # A variable near zero is resolved as one of this size is, as a share of its unit.

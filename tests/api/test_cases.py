@@ -15,7 +15,7 @@ both_methods = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 
 def test_one_search_follows_rosenbrocks_valley(dtype):
-    runs = jaxms.local_search(zoo, SQUARE, [-1.2, 1], pick("rosenbrock"))
+    runs = jaxms.local_search(zoo, SQUARE, [-1.2, 1], pick("rosenbrock"), dtype=dtype)
     assert runs.x.dtype == dtype and runs.success.all()
     assert_allclose(runs.x, [[1, 1]], atol=1e-3 if dtype == "float32" else 1e-7)
 
@@ -29,7 +29,7 @@ def test_tolerances_assume_no_scale(method, scale):
 @pytest.mark.parametrize("scale", [1e12, 1e-12])
 def test_tolerances_assume_no_scale_in_float32(scale):
     with enable_x64(False):
-        assert_allclose(solve("bowl", scale=scale).x, 0.3, atol=1e-5)
+        assert_allclose(solve("bowl", scale=scale, dtype=np.float32).x, 0.3, atol=1e-5)
 
 
 @both_methods
@@ -91,7 +91,7 @@ def test_a_kink_keeps_its_best_point():
 
 def test_vanishing_curvature_in_float32():
     with enable_x64(False):
-        result = solve("quartic")
+        result = solve("quartic", dtype=np.float32)
     assert result.success and np.abs(result.x).max() < 1e-3
 
 
@@ -115,10 +115,12 @@ def test_a_plane_stops_by_itself(method):
     assert (result.x == 0).all() and result.status == Status.CONVERGED and result.nfev < 1000
 
 
-def test_float32_limits_give_a_float32_result_with_x64_on():
+def test_float32_can_be_asked_for_with_x64_on():
     limits = np.float32([-2, -2]), np.float32([2, 2])
     with jax.numpy_dtype_promotion("strict"):
-        result = jaxms.minimize(lambda x: jnp.sum((x - 0.3) ** 2), jaxms.Bounds(*limits))
+        result = jaxms.minimize(
+            lambda x: jnp.sum((x - 0.3) ** 2), jaxms.Bounds(*limits), dtype=np.float32
+        )
     assert {part.dtype.name for part in (result.x, result.fun, result.xl)} == {"float32"}
     assert_allclose(result.x, 0.3, atol=1e-5)
 
@@ -130,6 +132,6 @@ def test_named_parameters():
 
 
 def test_minima_are_neither_lost_nor_doubled(dtype):
-    result = solve("himmelblau", [(-5, 5)] * 2, method=UNIFORM)
+    result = solve("himmelblau", [(-5, 5)] * 2, method=UNIFORM, dtype=dtype)
     assert_allclose(sorted(result.xl.tolist()), HIMMELBLAU_MINIMA, atol=1e-4)
     assert result.hits.sum() == result.best_hits == 200 and result.unseen < 0.01

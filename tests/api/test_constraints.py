@@ -77,7 +77,9 @@ def test_published_problems(name):
 
 def test_float32():
     with enable_x64(False):
-        result = jaxms.minimize(tilt, SQUARE, (0.0,), constraints=Constraint(radius, 1, 1))
+        result = jaxms.minimize(
+            tilt, SQUARE, (0.0,), constraints=Constraint(radius, 1, 1), dtype=np.float32
+        )
     assert result.success and result.fun == pytest.approx(-np.sqrt(5), abs=1e-4)
 
 

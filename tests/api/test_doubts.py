@@ -240,10 +240,12 @@ def test_a_lost_covariance_says_to_move_an_origin_that_is_off_zero(first, is_adv
 
 
 @pytest.mark.parametrize(("constant", "is_warned"), [(1, False), (1e8, True)])
-def test_the_summary_warns_of_a_constant_that_rounds_the_objective_away(constant, is_warned):
+def test_it_warns_of_a_constant_that_rounds_a_float32_objective_away(constant, is_warned):
     box = jaxms.blackbox(lambda x: constant + np.sum((x - 1) ** 2 + np.sin(3 * x) ** 2))
-    result = jaxms.minimize(box, np.float32([(-3, 3)] * 2))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = jaxms.minimize(box, [(-3, 3)] * 2, dtype=np.float32)
     assert ("every search ended" in str(result)) == is_warned
+    assert [each.category for each in caught] == [OptimizeWarning] * is_warned
 
 
 def test_an_infeasible_run_blames_no_constant():

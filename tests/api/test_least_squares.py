@@ -137,16 +137,19 @@ def test_a_far_too_wide_box_in_float32():
     with enable_x64(False):
         t = T.astype("float32")
         y = 2 * np.exp(-0.7 * t) + 1e-5 * np.sin(40 * t)
-        fit = jaxms.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [(0, 1e8), (0, 5)])
+        fit = jaxms.least_squares(
+            lambda p: p[0] * jnp.exp(-p[1] * t) - y, [(0, 1e8), (0, 5)], dtype=t.dtype
+        )
     assert_allclose(fit.x, [2, 0.7], rtol=1e-4)
 
 
 def test_the_summary_warns_where_squares_underflow():
     def summary(scale):
         box = jaxms.blackbox(lambda p: scale * (p[0] - np.array([0.2, 0.4])))
-        return str(jaxms.least_squares(box, np.float32([(0, 1)]), max_evals=50))
+        return str(jaxms.least_squares(box, [(0, 1)], max_evals=50, dtype=np.float32))
 
-    assert "underflow" in summary(1e-30) and "underflow" not in summary(1)
+    with pytest.warns(optimize.OptimizeWarning, match="underflow"):
+        assert "underflow" in summary(1e-30) and "underflow" not in summary(1)
 
 
 def test_no_search_ends_above_the_minimum_of_a_bounded_linear_fit():

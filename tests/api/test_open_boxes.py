@@ -19,11 +19,11 @@ OPEN = [(None, None)] * 2
 @pytest.mark.parametrize("limit", HUGE)
 def test_rosenbrock(limit, dtype):
     bounds, tolerance = [(-limit, limit)] * 2, 2e-3 if dtype == "float32" else 1e-6
-    runs = jaxms.local_search(zoo, bounds, [-1.2, 1], pick("rosenbrock"))
+    runs = jaxms.local_search(zoo, bounds, [-1.2, 1], pick("rosenbrock"), dtype=dtype)
     assert runs.success.all()
     assert_allclose(runs.x, 1, atol=tolerance)
     for x0 in ([-1.2, 1], [0, 0], None):
-        result = solve("rosenbrock", bounds, x0=x0)
+        result = solve("rosenbrock", bounds, x0=x0, dtype=dtype)
         assert result.success and "open sides: x[0], x[1]." in str(result)
         assert_allclose(result.x, 1, atol=tolerance)
 
@@ -31,7 +31,7 @@ def test_rosenbrock(limit, dtype):
 @pytest.mark.parametrize("limit", HUGE)
 @pytest.mark.parametrize("x0", [[1, 1], None])
 def test_a_fit(limit, x0, dtype):
-    fit = jaxms.least_squares(decay, [(-limit, limit)] * 2, (TIMES, DECAY), x0=x0)
+    fit = jaxms.least_squares(decay, [(-limit, limit)] * 2, (TIMES, DECAY), x0=x0, dtype=dtype)
     assert_fits_decay(fit, rtol=1e-3 if dtype == "float32" else 1e-5)
 
 
@@ -87,7 +87,7 @@ def test_a_minimum_at_zero_or_on_the_one_limit():
 
 @pytest.mark.parametrize("name, bounds", [("plane", OPEN), ("minus_x", [(0, None), (0, 1)])])
 def test_no_minimum_is_no_success(name, bounds, dtype):
-    result = solve(name, bounds)
+    result = solve(name, bounds, dtype=dtype)
     assert (result.success, result.status) == (False, Status.UNBOUNDED)
 
 

@@ -130,8 +130,8 @@ def test_an_end_that_never_closes_is_open_on_a_log_scale_and_in_float32():
     t = np.linspace(1, 5, 8)
     y = 0.5 * t + np.array([0.1, -0.05, 0.12, 0.1, -0.05, 0.1, -0.15, 0.02])
 
-    def ends(misfit, bounds):
-        found = jaxms.confidence_intervals(misfit, jaxms.least_squares(misfit, bounds))
+    def ends(misfit, bounds, dtype=None):
+        found = jaxms.confidence_intervals(misfit, jaxms.least_squares(misfit, bounds, dtype=dtype))
         return found.upper_end.tolist(), found.upper.tolist()
 
     never = ["open"] * 2, [np.inf] * 2
@@ -139,4 +139,4 @@ def test_an_end_that_never_closes_is_open_on_a_log_scale_and_in_float32():
         ends(lambda p: p[0] * t / (p[1] + t) - y, jaxms.Bounds([1e-3] * 2, None, log=True)) == never
     )
     with enable_x64(False):
-        assert ends(lambda p: (p[0] + p[1]) * t - y, [(None, None)] * 2) == never
+        assert ends(lambda p: (p[0] + p[1]) * t - y, [(None, None)] * 2, np.float32) == never

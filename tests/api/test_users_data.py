@@ -159,7 +159,7 @@ DAYS = np.sort(np.random.default_rng(0).uniform(0, 1, 80))
 
 def read_in_float32(fun, args=(), bounds=BOX):
     with enable_x64(False):
-        read_problem(Request(fun, bounds, args))
+        read_problem(Request(fun, bounds, args, dtype=np.dtype(np.float32)))
 
 
 def phase(p, t):
@@ -204,6 +204,14 @@ def test_data_that_it_only_rounds_are_not():
     read_in_float32(lambda p, d: phase(p, d.date - d.date.min()), (dates,))
     with pytest.warns(UserWarning, match=r"args\[0\]\['date'\]"):
         read_in_float32(lambda p, d: phase(p, d.date), (dates,))
+
+
+def test_in_float64_only_those_that_came_in_32_bits_are():
+    with enable_x64(False):
+        with warnings.catch_warnings(action="error"):
+            read_problem(Request(phase, BOX, (2_460_000 + 30 * DAYS,)))
+        with pytest.warns(UserWarning, match="32 bits"):
+            read_problem(Request(phase, BOX, (jnp.asarray(2_460_000 + 100 * DAYS),)))
 
 
 def test_limits_that_float32_destroys_are_named():

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.export
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxms
@@ -67,11 +68,11 @@ def test_members_run_in_step_as_on_a_gpu_give_the_same_answers(monkeypatch):
     assert in_step.nfev[1:].tolist() == [70, 0] and in_step.fun[0] < 1e-12 > in_turn.fun[0]
 
 
-BOX = jaxms.Bounds(jnp.full(3, -5, "float32"), 5)
+BOX = jaxms.Bounds(np.full(3, -5), 5)
 CALLS = {
-    "minimize": lambda key: jaxms.minimize(fun, BOX, rng=key).x,
-    "least_squares": lambda key: jaxms.least_squares(residuals, BOX, rng=key).cov,
-    "sample": lambda key: jaxms.sample(fun, BOX, rng=key),
+    "minimize": lambda key: jaxms.minimize(fun, BOX, rng=key, dtype=np.float32).x,
+    "least_squares": lambda key: jaxms.least_squares(residuals, BOX, rng=key, dtype=np.float32).cov,
+    "sample": lambda key: jaxms.sample(fun, BOX, rng=key, dtype=np.float32),
 }
 
 

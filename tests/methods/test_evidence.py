@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import OptimizeWarning
 from zoo import SQUARE, UNIFORM, pick, solve, zoo
 
 import jaxms
@@ -63,8 +64,8 @@ def test_a_run_ends_if_samples_have_values_and_searches_have_none():
         return jnp.cos(5 * x[0])
 
     fun.defjvp(lambda x, dx: (jnp.nan * x[0][0], jnp.nan * dx[0][0]))
-    result = jaxms.minimize(fun, np.float32([(-3, 3)]), max_evals=5000)
-    assert result.nfev < 5000 and "turn on x64" in " ".join(str(result).split())
+    with pytest.warns(OptimizeWarning, match="gradient is not finite.*in float32"):
+        assert jaxms.minimize(fun, [(-3, 3)], max_evals=5000, dtype=np.float32).nfev < 5000
 
 
 def test_a_start_beside_the_best_point_confirms_nothing():
@@ -81,12 +82,12 @@ def test_a_wide_well_among_many_is_no_strong_evidence():
 
 
 @pytest.mark.parametrize(
-    "valley", [lambda x: (x[0] * x[1] - 1) ** 2 + 1, lambda x: (x @ x - 1) ** 2]
+    "valley, branches", [(lambda x: (x[0] * x[1] - 1) ** 2 + 1, 2), (lambda x: (x @ x - 1) ** 2, 1)]
 )
-def test_a_flat_valley_is_one_minimum(valley):
+def test_a_flat_valley_is_one_minimum(valley, branches):
     for seed in range(3):
         result = jaxms.minimize(valley, SQUARE, rng=seed)
-        assert len(result.xl) == 1 and result.hits[0] == result.best_hits > 3
+        assert len(result.xl) == branches and result.hits.sum() == result.best_hits > 3
 
 
 def test_copies_of_a_minimum_do_not_crowd_the_summary():

@@ -60,7 +60,7 @@ def test_a_sampler_chooses_the_starts_and_may_be_changed_between_calls():
 
 
 def test_a_rule_stops_the_run(dtype):
-    result = solve("bowl", BOX, method=Multistart(Fixed(0.25), 3, stop=Hits(10)))
+    result = solve("bowl", BOX, method=Multistart(Fixed(0.25), 3, stop=Hits(10)), dtype=dtype)
     assert (result.nit, result.best_hits, result.status) == (4, 12, Status.CONVERGED)
 
 

@@ -1,5 +1,6 @@
 """`Surrogate` and `AskTell`, on budgets of tens of calls."""
 
+import shutil
 import subprocess
 import sys
 
@@ -120,7 +121,7 @@ def test_a_kill_loses_no_finished_call(method, tmp_path):
     calls, options = [], {"method": getattr(jaxms, method)(), "max_evals": 20}
     box = jaxms.blackbox(lambda x: calls.append(x) or rosen(x))
     resumed = jaxms.minimize(box, [(-2, 2)] * 2, checkpoint=tmp_path / "run", **options)
-    assert len(calls) == 11 and resumed.nfev == 20
+    assert len(calls) == 2 + 11 and resumed.nfev == 20
     assert_allclose(resumed.x, jaxms.minimize(box, [(-2, 2)] * 2, **options).x, atol=1e-3)
 
 
@@ -137,7 +138,8 @@ def test_by_hand_in_any_order_and_across_a_restart(tmp_path):
     assert_same(again.result, study.result)
     assert_same(jaxms.load(tmp_path / "study"), study.result)
     assert len(again.pending) == 1 and again.result.nfev == 47 and again.result.fun < BRANIN + 0.05
-    assert_allclose(again.ask(2), study.ask(2))
+    copy = jaxms.AskTell(BOX, checkpoint=shutil.copy(tmp_path / "study", tmp_path / "copy"))
+    assert_allclose(copy.ask(2), study.ask(2))
 
 
 def test_a_point_can_be_withdrawn_and_the_file_stays_where_it_was_given(tmp_path, monkeypatch):

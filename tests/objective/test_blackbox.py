@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import NonlinearConstraint, rosen, rosen_der
+from scipy.optimize import NonlinearConstraint, OptimizeWarning, rosen, rosen_der
 from zoo import METHODS, RIPPLES_FUN, SQUARE, assert_same
 
 import jaxms
@@ -43,7 +43,7 @@ def test_differences_stay_inside_and_every_call_counts(method, budget, x0):
 
 def test_float32_stays_inside_the_limits_as_given(dtype):
     fun = Recorded(lambda x: np.sqrt(0.1 - x[0]) + (x[1] - 1) ** 2)
-    result = jaxms.minimize(blackbox(fun), [(0, 0.1), (0, 3)])
+    result = jaxms.minimize(blackbox(fun), [(0, 0.1), (0, 3)], dtype=dtype)
     assert np.max(fun.points, 0)[0] <= 0.1 and result.fun < 1e-6 and result.x.dtype == dtype
 
 
@@ -137,13 +137,14 @@ def test_local_search():
 
 def test_differenced_searches_converge_only_at_the_bottom_of_a_narrow_valley(dtype):
     starts = np.random.default_rng(0).uniform(-5, 5, (100, 2))
-    runs = jaxms.local_search(blackbox(rosen), [(-5, 5)] * 2, starts)
+    runs = jaxms.local_search(blackbox(rosen), [(-5, 5)] * 2, starts, dtype=dtype)
     assert runs.success.all() and runs.fun.max() < 1e-6
 
 
 def test_a_derivative_of_the_wrong_sign_finds_no_minimum_and_says_so():
-    result = jaxms.minimize(blackbox(rosen, lambda x: -rosen_der(x)), SQUARE, max_evals=500)
-    assert result.n_minima == 0 and "is the gradient wrong" in str(result)
+    with pytest.warns(OptimizeWarning, match="the gradient may be wrong"):
+        result = jaxms.minimize(blackbox(rosen, lambda x: -rosen_der(x)), SQUARE, max_evals=500)
+    assert result.n_minima == 0 and "the gradient may be wrong" in " ".join(str(result).split())
 
 
 def test_a_failure_needs_no_derivative():

@@ -47,12 +47,12 @@ def test_a_global_or_an_array_may_change(monkeypatch, compilations, dtype):
     def fun(x):
         return jnp.sum((x - CENTRE - shift) ** 2)
 
-    assert_allclose(jaxms.minimize(fun, LINE).x, 1, rtol=1e-5)
+    assert_allclose(jaxms.minimize(fun, LINE, dtype=dtype).x, 1, rtol=1e-5)
     monkeypatch.setitem(globals(), "CENTRE", 3.0)
     with compilations() as compiled:
-        assert_allclose(jaxms.minimize(fun, LINE).x, 3, rtol=1e-5)
+        assert_allclose(jaxms.minimize(fun, LINE, dtype=dtype).x, 3, rtol=1e-5)
         shift += 1
-        assert_allclose(jaxms.minimize(fun, LINE).x, 4, rtol=1e-5)
+        assert_allclose(jaxms.minimize(fun, LINE, dtype=dtype).x, 4, rtol=1e-5)
     assert compiled == []
 
 
@@ -125,7 +125,7 @@ def test_x64_may_be_turned_on_after_a_fit():
         return decay(p, t, y)
 
     with enable_x64(False):
-        assert jaxms.least_squares(misfit, [(0, 9)] * 2).x.dtype == np.float32
+        assert jaxms.least_squares(misfit, [(0, 9)] * 2, dtype=np.float32).x.dtype == np.float32
     assert_fits_decay(jaxms.least_squares(misfit, [(0, 9)] * 2))
 
 

@@ -20,7 +20,7 @@ from jaxms._api.curve.data import DATES, CurveData
 from jaxms._api.curve.rows import has_dates, in_unit
 from jaxms._base.arrays import Array
 from jaxms._base.checks import is_pandas, is_traced
-from jaxms._base.precision import as_the_user, computing_in, users_x64
+from jaxms._base.precision import SINGLE, as_the_user, computing_in, users_x64
 from jaxms._base.status import Status
 from jaxms._objective import tables
 from jaxms._objective.blackbox import BlackBox, Halt
@@ -33,6 +33,7 @@ from jaxms._space.layout import Layout
 
 # An imaginary part of this share of the curve is rounding, as after a Fourier transform.
 _STRAY = 1e-9
+_SAME = 1e-3  # the share of a curve by which its trace may differ
 _TRIALS = 16  # further points for a first call, if there is no p0
 # The code of models that have been traced, for an x of NumPy's and of JAX's. These are traced at
 # once: a plain call compiles each operation for each new length of x, and JAX keeps them all.
@@ -95,14 +96,32 @@ class Model:
             if not (self._code in known and self.compiles(x, len(parameters))):
                 curve = self.as_given(x, parameters)
                 self.answers_in_jax = isinstance(curve, jax.Array)
-                if not (self.answers_in_jax and self.compiles(x, len(parameters))):
+                if not (self.answers_in_jax and self._compiles_to(curve, x, parameters)):
                     return curve
             known.add(self._code)
             self.answers_in_jax = True
-        program, operands, *_ = self._traced_for(x, len(parameters))
-        with computing_in(self.dtype):
-            flat, _ = program.called(Program.outputs)(np.array(parameters, self.dtype), operands)
-        return program.output_layout.unflatten(flat)
+        return _evaluated(self._traced_for(x, len(parameters)), parameters)
+
+    def _compiles_to(self, curve: Any, x: Any, parameters: Any) -> bool:
+        """Whether its trace gives this curve too. It may have caught JAX's error and gone on."""
+        asked, n = self.dtype, len(parameters)
+
+        def agrees(traced: Traced) -> bool:
+            found, size = (
+                _evaluated(traced, parameters),
+                np.nan_to_num(abs(np.asarray(curve))).max(),
+            )
+            is_alike = found.shape == curve.shape
+            return is_alike and np.allclose(
+                found, np.asarray(curve), 0, _SAME * size, equal_nan=True
+            )
+
+        # The curve may be off itself, as the float32 of a user with x64 off is on dates.
+        if self.compiles(x, n) and not (
+            agrees(self._traced_for(x, n)) or agrees(self._trace(x, n, SINGLE))
+        ):
+            self.dtype, self.is_compiled = asked, False
+        return self.is_compiled
 
     def as_given(self, x: Any, parameters: Any) -> Any:
         with as_the_user():
@@ -122,10 +141,12 @@ class Model:
 
     def _traced_for(self, x: Any, n: int) -> Traced:
         if self._latest is None or self._latest[0] is not x:
-            given = functools.partial(self.in_jax, x), (), (), Layout.of(np.zeros(n))
-            trace_in = functools.partial(trace, *given, loss=Loss(), factor=True)
-            self._latest = x, in_best_precision(trace_in, self.dtype)
+            self._latest = x, self._trace(x, n, self.dtype)
         return self._latest[1]
+
+    def _trace(self, x: Any, n: int, asked: np.dtype | None) -> Traced:
+        given = functools.partial(self.in_jax, x), (), (), Layout.of(np.zeros(n))
+        return in_best_precision(functools.partial(trace, *given, loss=Loss(), factor=True), asked)
 
     @property
     def has_kept_tracers(self) -> bool:
@@ -176,6 +197,13 @@ class Model:
         parameters = list(p)
         self._lent = [weakref.ref(item) for item in parameters if is_traced(item)]
         return jnp.asarray(self.f(jax.tree.map(tables.stand_in, _own_copy(x)), *parameters))
+
+
+def _evaluated(traced: Traced, parameters: Any) -> np.ndarray:
+    program, point = traced.program, np.array(parameters, traced.dtype)
+    with computing_in(traced.dtype):
+        flat, _ = program.called(Program.outputs)(point, traced.operands)
+    return program.output_layout.unflatten(flat)
 
 
 def misfits(data: CurveData, curves: np.ndarray, leading: int = 0) -> np.ndarray:

@@ -84,7 +84,7 @@ def searched(fitting: Fitting) -> tuple[Result, Any]:
     result = _by_way_of_a_stand_in(fitting, quick) or _search(fitting, quick)
     result = _by_way_of_a_session(fitting, quick, result)
     result = _by_way_of_a_periodogram(fitting, quick, result)
-    if quick is not plain and not _is_confirmed(result, fitting, plain):
+    if isinstance(quick, BlackBox) and quick.many and not _is_confirmed(result, fitting, plain):
         result, quick = _search(fitting, plain), plain
     if quick is plain and _has_misled(fitting, result):
         options = replace(fitting.options, x0=None)
@@ -135,7 +135,7 @@ def _quickest(fitting: Fitting, plain: BlackBox) -> Any:
 
 @np.errstate(all="ignore")
 def _is_confirmed(result: Result, fitting: Fitting, plain: BlackBox) -> bool:
-    """Whether a plain call gives the residuals that a broadcast or a compiled one gave."""
+    """Whether a plain call gives the residuals that a broadcast one gave."""
     if result.residuals is None:
         return True
     given = broadcast.real(np.asarray(result.residuals))
