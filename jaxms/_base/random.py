@@ -3,6 +3,7 @@
 They are a hash of a key and a count: JAX's generator takes seconds to compile for a GPU.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -17,6 +18,22 @@ from jaxms._base.kernels import materialize
 def golden_sequence(index: Array, dtype: Any) -> Array:
     """Multiples of the golden ratio modulo 1, of which any run is evenly spread."""
     return ((index.astype(np.uint32) * np.uint32(0x9E3779B9)) >> 9).astype(dtype) / 2**23 + 2**-24
+
+
+def kronecker_sequence(index: Array, n: int, dtype: Any) -> Array:
+    """The same in n variables: a row for each index, of multiples of the roots of primes."""
+    return ((index.astype(np.uint32)[:, None] * _roots_of_primes(n)) >> 9).astype(
+        dtype
+    ) / 2**23 + 2**-24
+
+
+@functools.lru_cache(maxsize=16)
+def _roots_of_primes(count: int) -> np.ndarray:
+    """Modulo 1, in 32 bits."""
+    is_prime = np.ones(int(count * (math.log(count) + 4)), bool)
+    for factor in range(2, math.isqrt(len(is_prime)) + 1):
+        is_prime[factor**2 :: factor] = False
+    return (np.sqrt(np.flatnonzero(is_prime)[2 : count + 2]) % 1 * 2**32).astype(np.uint32)
 
 
 def draw(key: Array, dtype: Any, **shapes: tuple[int, ...]) -> tuple[Array, dict[str, Array]]:

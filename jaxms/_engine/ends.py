@@ -77,14 +77,18 @@ def tested_for_saddles(
     start: Array,
     gradient: Array,
     may_go_on: Array,
+    is_hurried: Array,
     box: Box,
 ) -> tuple[Doubt, StepInfo]:
-    """If the second run gains nothing, the first end stands, however the second has ended."""
+    """If the second run gains nothing, the first end stands, however the second has ended.
+
+    One that `is_hurried` has only its first point to gain with.
+    """
     xp, which = namespace(best), untested(best.x, start, gradient, box)
     begins = (info.status == SearchStatus.CONVERGED) & which.any(axis=0) & may_go_on
     begins &= xp.isnan(old.score)
     stands = old.score - best.score <= value_tolerance(best.score, old.ftol + info.ftol)
-    stands &= info.status != SearchStatus.UNFINISHED
+    stands &= (info.status != SearchStatus.UNFINISHED) | is_hurried
     status = xp.where(stands, SearchStatus.CONVERGED, info.status)
     info = info._replace(
         point=xp.where(begins, nudged(best.x, which, box), info.point),

@@ -171,11 +171,14 @@ def tell(
     out_of_steps = steps >= solver._step_limit(len(point))
     if is_brief:
         out_of_steps |= steps >= nearest(jobs.steps, queue.job)
-    if xp is not np or (out_of_steps | (status != SearchStatus.UNFINISHED)).any():
+    if (
+        xp is not np
+        or (out_of_steps | lanes.doubt.begins | (status != SearchStatus.UNFINISHED)).any()
+    ):
         info = info._replace(status=final_status(info, best.score, out_of_steps))
         if not solver._hides_calls:
             doubt, info = tested_for_saddles(
-                doubt, info, best, start, found.gradient, ~out_of_steps, box
+                doubt, info, best, start, found.gradient, ~out_of_steps, to_beat < np.inf, box
             )
     status = info.status
     if jobs.homes is not None:

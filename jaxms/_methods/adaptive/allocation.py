@@ -6,7 +6,9 @@ from jaxms._base.arrays import Array, namespace
 from jaxms._base.enums import IntEnum
 from jaxms._base.packed import Packed, number
 from jaxms._base.random import golden_sequence
+from jaxms._base.status import SearchStatus
 from jaxms._methods.adaptive.evidence import Counts
+from jaxms.local._searches import Solutions
 
 
 class Source(IntEnum):
@@ -18,12 +20,13 @@ class Source(IntEnum):
     SWEEP = 5
     TERM = 6
     EXCHANGE = 7
+    SCATTER = 8
 
 
 # In the order of `Source`: the weights before anything is known.
-_WEIGHTS = np.array([0.5, 1.5, 1.0, 1.3, 0.4, 2.0, 0.6, 0.5], np.float32)
-# Yields fade over about 200 rounds.
-_FADING = 0.995
+_WEIGHTS = np.array([0.5, 1.5, 1.0, 3.0, 0.4, 1.6, 0.5, 0.4, 1.5], np.float32)
+# Yields fade over about 30 rounds.
+_FADING = 0.97
 # Only a new minimum among so many of the best earns a reward.
 _REWARDED = 3
 # A hopeful prior, of this reward for this cost, gives a neglected source its turn again.
@@ -39,13 +42,16 @@ class Yields(Packed):
     reward: Array = number()
     searches: Array = number()
     calls: Array = number()
+    returns: Array = number()  # searches that fell back into the best minimum
 
 
-def credit(yields: Yields, source: Array, calls: Array, is_new: Array, rank: Array) -> Yields:
+def credit(yields: Yields, source: Array, ends: Solutions, is_new: Array, rank: Array) -> Yields:
     """A search is rewarded for a new minimum among the best, the more the better it is."""
-    xp = namespace(calls)
+    xp, calls, returns = namespace(rank), ends.calls, ends.status == SearchStatus.RETURNED
     reward = (is_new & (rank < _REWARDED)) / (1 + rank)
-    earned = Yields.of(yields.data.dtype, reward=reward, searches=calls > 0, calls=calls)
+    earned = Yields.of(
+        yields.data.dtype, reward=reward, searches=calls > 0, calls=calls, returns=returns
+    )
     own = source == np.arange(len(Source))[:, None]
     return Yields(_FADING * yields.data + xp.where(own[..., None], earned.data, 0).sum(axis=1))
 
@@ -57,6 +63,8 @@ def choose(yields: Yields, counts: Counts, minima: Array, n_free: Array, count: 
     cost = calls * (searches.sum() + 1) / (calls.sum() + 1)  # in searches of average length
     rate = (yields.reward + _PRIOR_REWARD) / (cost + _PRIOR_COST)
     weights = _WEIGHTS * rate**2 / xp.maximum((cost + 1) / (searches + 1), 1)
+    # Where wells lie far apart, moves from the best one only return, and starts afar must do.
+    weights *= (1 - yields.returns / (searches + _PRIOR_COST)) ** 2
     weights *= xp.where(source == Source.HOP, 1 + (n_free / _VARIABLES_FOR_HOPS) ** 2, 1)
     weights *= (source <= Source.TREND) | (minima > 0)  # the later ones start from a minimum
     # While all searches agree, there is nothing to build on, and a second well may be anywhere.

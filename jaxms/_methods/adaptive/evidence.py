@@ -15,10 +15,10 @@ from jaxms._space.box import Box
 
 # Patience is in searches without a gain, and is the lesser of two sums. The first is short where
 # few minima have been seen: so many, and so many for each distinct value.
-_IF_FEW, _A_VALUE = 15, 2.5
+_IF_FEW, _A_VALUE = 16, 2.25
 # The second is a base, so many for each variable, and so many for each round up to the last gain.
 # Each confirmation keeps this share of that.
-_BASE, _A_VARIABLE, _A_LATE_ROUND, _A_CONFIRMATION = 62, 2.5, 4, 0.85
+_BASE, _A_VARIABLE, _A_LATE_ROUND, _A_CONFIRMATION = 95, 2.5, 5, 0.86
 # So many show whether searches agree.
 FEWEST_SEARCHES = 8
 # On a plain, sampling goes on until this many samples have left it, or this many have been drawn.
@@ -41,6 +41,7 @@ class Counts(Packed):
     sampled: Array = number()
     informative: Array = number()  # samples whose value no other has
     searches: Array = number()
+    uniform: Array = number()  # searches that were planned from uniform starts
     rounds: Array = number()
     distinct: Array = number()  # values that searches have ended at
     last_gain: Array = number()

@@ -136,7 +136,7 @@ class Evolving(Method):
         xp = namespace(state.key)
         adaptive, searches, status = self.adaptive._plan(state.adaptive, box, mesh)
         is_first = state.adaptive.counts.sampled == 0
-        searches = either(is_first, lambda: _with_centre(searches, box), lambda: searches)
+        searches = either(is_first, lambda: _with_special_points(searches, box), lambda: searches)
         is_between = state.phase == _SEARCHING
         share = xp.where(state.ahead, _SHARE_AHEAD, _SHARE_BEHIND)
         begins = is_between & self.adaptive.searches_disagree(state.adaptive, state.void)
@@ -194,11 +194,14 @@ class Evolving(Method):
         )
 
 
-def _with_centre(plan: Plan, box: Box) -> Plan:
-    """As the first sample. It is often a special point, and on a rough function nothing may
-    lead there."""
-    centre = Cube.of(box).from_unit(0 * box.free + 0.5)
-    return plan._replace(probes=put(plan.probes, 0, centre))
+def _with_special_points(plan: Plan, box: Box) -> Plan:
+    """The middle and zero, as the first samples. Zero is where a root or a norm has its cusp, and
+    on a rough function nothing may lead to either."""
+    xp, centre = namespace(box), Cube.of(box).from_unit(0 * box.free + 0.5)
+    zero = box.clip(0 * centre)
+    is_new = (zero != centre).any() & ((zero == 0) | (box.free == 0)).all()
+    probes = xp.stack([centre, xp.where(is_new, zero, plan.probes[1])])
+    return plan._replace(probes=put(plan.probes, np.arange(2), probes))
 
 
 def _after_generation(state: _State, outcome: Outcome, n_free: Array) -> _State:

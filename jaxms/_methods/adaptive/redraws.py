@@ -1,4 +1,4 @@
-"""Starts that are the best minimum with a few variables changed.
+"""Starts that are the best minimum with a few variables changed, or all by a little.
 
 Each is the best of many probes, since a value costs far less than a search. The moves know a
 variable by its `place` among those that are not fixed, and `u` holds uniform random numbers.
@@ -10,6 +10,7 @@ from jaxms._base.arrays import Array, namespace, nearest, put, select
 from jaxms._base.kernels import materialize, running_total
 from jaxms._base.random import golden_sequence
 from jaxms._methods.adaptive.allocation import Source
+from jaxms._methods.adaptive.sources import steps
 from jaxms._methods.protocol import Tries
 from jaxms._space.box import Box
 from jaxms._space.cube import Cube
@@ -19,6 +20,8 @@ _TRIES, _VARIABLES_A_TRY, MOST_TRIES = 9, 6, 16
 # A variable moves by at least this share of the box. A probe nearer than that would win, and only
 # lead back to the best minimum.
 _LEAST_MOVE = 0.025
+# A scatter's probes. They lie from this share of its length to twice as far.
+_SCATTERED, _NEAREST = 8, 0.7
 # Ways in which like terms could lie: their size, and whether other variables come before them.
 _TERM_SIZES, _TERMS_LAST = np.repeat(np.arange(1, 7), 2), np.tile([0, 1], 6)
 _OF_A_TERM = 0.5  # the share of its other variables that are redrawn with one
@@ -33,11 +36,19 @@ def counts(source: Array, u: Array, n_free: Array) -> Array:
     sweep = _TRIES + n_free // _VARIABLES_A_TRY
     # The other moves are meant to be bold, and of many probes the mildest would win.
     bold = (2 + sweep * u**2) * ((source == Source.TERM) | (source == Source.EXCHANGE))
-    return xp.minimum(xp.where(source == Source.SWEEP, sweep, bold), MOST_TRIES).astype(np.int32)
+    others = xp.where(source == Source.SCATTER, _SCATTERED, bold)
+    return xp.minimum(xp.where(source == Source.SWEEP, sweep, others), MOST_TRIES).astype(np.int32)
 
 
 def probes(
-    best: Array, source: Array, tries: Tries, u: Draws, swept: Array, cube: Cube, box: Box
+    best: Array,
+    source: Array,
+    length: Array,
+    tries: Tries,
+    u: Draws,
+    swept: Array,
+    cube: Cube,
+    box: Box,
 ) -> Array:
     """Each by the move of the search whose stretch it is in. `swept` counts earlier sweeps."""
     xp, own, choices = namespace(source), u["probes"], u["choices"][:, 1:]
@@ -57,7 +68,10 @@ def probes(
     )
     unit = cube.to_unit(best)
     moved = (unit + _LEAST_MOVE + (1 - 2 * _LEAST_MOVE) * share) % 1
-    redrawn = cube.from_unit(materialize(xp.where(is_redrawn, moved, unit)))
+    scatter = steps(length[owner, None] * _NEAREST * (1 + own[:, :1]), own[:, 2:], box.free)
+    is_scattered = source[owner, None] == Source.SCATTER
+    moved = xp.where(is_scattered, xp.clip(unit + scatter, 0, 1), xp.where(is_redrawn, moved, unit))
+    redrawn = cube.from_unit(materialize(moved))
     partner = place + _exchange(own, term[owner], size[owner], n_free)
     exchanged = box.clip(nearest(nearest(best, variable_at), partner))
     return xp.where(source[owner, None] == Source.EXCHANGE, exchanged, redrawn)

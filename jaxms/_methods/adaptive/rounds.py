@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxms._base.arrays import Array, namespace, padded, put, select
 from jaxms._base.kernels import materialize, running_total
 from jaxms._base.packed import Packed, number
-from jaxms._base.random import draw
+from jaxms._base.random import draw, kronecker_sequence
 from jaxms._base.status import SearchStatus, Status
 from jaxms._methods.adaptive import allocation, evidence, redraws, sources
 from jaxms._methods.adaptive.allocation import Source
@@ -31,14 +31,20 @@ _ELITE, _FIRST_SAMPLES = 40, 40
 # Samples that are remembered, and new ones for each that a search uses up.
 _KEPT_SAMPLES, _SAMPLES_A_START = 96, 2
 _CANDIDATES = 64  # that the network scores for each hop
-_POLISHED = 5  # a search that will plainly end above so many known minima is cut short
+_POLISHED = 3  # a search that will plainly end above so many known minima is cut short
 # A hop's length in each variable, as a share of the box: at first, at least and at most.
 _FIRST_HOP, _SHORTEST_HOP, _LONGEST_HOP = 0.06, 1e-7, 0.4
 # Changes of its logarithm, which balance when about a quarter of the hops fall back or gain.
 _LENGTHEN, _SHORTEN = 0.22, -0.08
-# A short hop goes at most this share of the way to the next best minima, which close in near the
-# bottom of a funnel.
-_OF_THE_WAY, _NEXT_BEST = 0.7, 3
+# A short hop goes at most between these shares of the way to the next best minima, which close in
+# near the bottom of a funnel.
+_OF_THE_WAY, _NEXT_BEST = (0.33, 1.0), 3
+# A scatter's length is from this share of a hop or of that way, to this share of the box in each
+# variable, evenly in the logarithm.
+_LEAST_SCATTER, _MOST_SCATTER = 0.5, 0.15
+# A search that starts so near the best minimum takes a first step of this share of the distance, or
+# it would leave the ripple that it was sent to.
+_FIRST_STEP = 0.3
 # Searches disagree when this share of them end at values of their own.
 _DISAGREEMENT = 0.9
 _KEPT_RUNS = _KEPT_ROUNDS = 512
@@ -57,6 +63,7 @@ class State(NamedTuple):
     best: _Best  # of the whole run
     hop: Array
     swept: Array  # how far the sweeps have come in their sequence; each seed begins elsewhere
+    offset: Array  # where this seed's samples and uniform starts begin in their sequence
     yields: allocation.Yields
     counts: Counts
     # Of the plan under way:
@@ -93,6 +100,7 @@ class AdaptiveRounds(Method):
             best=_Best.empty((), dtype),
             hop=np.array(_FIRST_HOP, dtype),
             swept=(key[1] % np.uint32(9973)).astype(np.int32) * 6163 % 9973,
+            offset=draw(~key, dtype)[0],
             yields=allocation.Yields.empty((len(Source),), dtype),
             counts=Counts.empty((), np.int32),
             source=np.full(self.width, -1, np.int32),
@@ -130,11 +138,10 @@ class AdaptiveRounds(Method):
         state, news, rank = _with_minima(state, outcome, box)
         counts = evidence.with_round(state.counts, news, outcome.plan.is_round)
         counts, confirms = evidence.with_confirmations(counts, news)
-        calls = outcome.solutions.calls
-        yields = allocation.credit(state.yields, state.source, calls, news.is_new, rank)
+        yields = allocation.credit(state.yields, state.source, outcome.solutions, news.is_new, rank)
         state = state._replace(counts=counts, yields=yields, hop=_adapted_hop(state, news))
         state = state._replace(source=0 * state.source - 1, n_samples=0 * state.n_samples)
-        return _afresh_if(evidence.is_funnel_exhausted(counts, box), state), confirms
+        return _afresh_if(evidence.is_funnel_exhausted(counts, box), state, box), confirms
 
     def _plan(self, state: State, box: Box, mesh: Mesh | None) -> tuple[State, Plan, Array]:
         xp, width, n = namespace(state.key), self.width, len(box.free)
@@ -150,19 +157,22 @@ class AdaptiveRounds(Method):
         in_unit = _in_unit(state, cube)
         has_lower_sample = _has_lower_sample(state)
         source, sample = _sources(in_unit, has_lower_sample, box)
-        length = _hop_lengths(in_unit, source, box.free)
-        starts = cube.from_unit(_starts(in_unit, source, length, u, box.free))
+        length = _hop_lengths(in_unit, source, u["choices"][:, 0], box.free)
+        starts = cube.from_unit(_starts(in_unit, source, length, u, box))
         # A sample may lie beyond the reach of this round's view.
         starts = xp.where(source[:, None] == Source.SAMPLE, state.samples.points[sample], starts)
 
         n_samples, begun = self._samples_due(state, source), state.counts.sampled > 0
         count = redraws.counts(source, u["choices"][:, 0], box.free.sum()) * begun
         tries = Tries.of(np.int32, first=n_samples + running_total(count) - count, count=count)
-        redrawn = redraws.probes(state.elite.points[0], source, tries, u, state.swept, cube, box)
-        probes = self._samples_before(redrawn, n_samples, state, u, box)
+        redrawn = redraws.probes(
+            state.elite.points[0], source, length, tries, u, state.swept, cube, box
+        )
+        probes = self._samples_before(redrawn, n_samples, state, box)
 
         is_fair = (source == Source.UNIFORM) & ~evidence.is_scouting(state.counts)
-        jobs = _jobs(state, source, is_fair, starts, box)._replace(count=xp.where(begun, width, 0))
+        jobs = _jobs(state, source, is_fair, starts, length, box)
+        jobs = jobs._replace(count=xp.where(begun, width, 0))
         plan = Plan(probes, n_samples + count.sum(), jobs, tries, is_fair, begun)
         done = evidence.is_done(state.counts, state.effort, box) & ~has_lower_sample
         used = put(
@@ -172,6 +182,9 @@ class AdaptiveRounds(Method):
             key=key,
             samples=state.samples._replace(used=used),
             swept=state.swept + (tries.count * (source == Source.SWEEP)).sum(),
+            counts=state.counts.replace(
+                uniform=state.counts.uniform + (source == Source.UNIFORM).sum()
+            ),
             source=source,
             n_samples=n_samples,
         )
@@ -184,11 +197,10 @@ class AdaptiveRounds(Method):
         first = max(_FIRST_SAMPLES, 2 * self.width)
         return xp.where(state.counts.sampled > 0, later, first).astype(np.int32)
 
-    def _samples_before(
-        self, redrawn: Array, count: Array, state: State, u: dict[str, Array], box: Box
-    ) -> Array:
+    def _samples_before(self, redrawn: Array, count: Array, state: State, box: Box) -> Array:
         index, room = np.arange(len(redrawn))[:, None], self.n_samples
-        samples = self.cube(state, box, index[:room]).from_unit(u["probes"][:room, 2:])
+        unit = _evenly(state.offset[0], state.counts.sampled + np.arange(room), box)
+        samples = self.cube(state, box, index[:room]).from_unit(unit)
         samples = padded(samples, 0, len(redrawn) - room)
         return namespace(redrawn).where(index < count, samples, redrawn)
 
@@ -234,10 +246,11 @@ def _adapted_hop(state: State, news: News) -> Array:
     return xp.clip(hop, _SHORTEST_HOP, _LONGEST_HOP)
 
 
-def _afresh_if(is_due: Array, state: State) -> State:
-    """With the funnel forgotten."""
+def _afresh_if(is_due: Array, state: State, box: Box) -> State:
+    """With the funnel forgotten, and the samples that would lead back into it."""
     xp, counts = namespace(is_due), state.counts
     return state._replace(
+        samples=state.samples.without_those_near(state.elite.points[0], box, is_due),
         elite=state.elite._replace(scores=xp.where(is_due, np.inf, state.elite.scores)),
         hop=xp.where(is_due, _FIRST_HOP, state.hop),
         counts=counts.replace(
@@ -273,36 +286,51 @@ def _sources(state: State, has_lower_sample: Array, box: Box) -> tuple[Array, Ar
     return xp.where((source == Source.SAMPLE) & ~exists[turn], Source.UNIFORM, source), chosen[turn]
 
 
-def _hop_lengths(state: State, source: Array, free: Array) -> Array:
+def _hop_lengths(state: State, source: Array, u: Array, free: Array) -> Array:
     xp, elite, next_best = namespace(source), state.elite, slice(1, 1 + _NEXT_BEST)
     apart = xp.sum((elite.points[next_best] - elite.points[0]) ** 2, axis=1)
     way = xp.sqrt(xp.where(elite.present[next_best], apart, np.inf).min())
-    longest = xp.where(source == Source.HOP, np.inf, _OF_THE_WAY * way)
-    return xp.minimum(state.hop * xp.sqrt(free.sum()), longest)
+    hop, (nearest, furthest) = state.hop * xp.sqrt(free.sum()), _OF_THE_WAY
+    short = xp.minimum(hop, way * nearest * (furthest / nearest) ** u)
+    least = _LEAST_SCATTER * xp.minimum(hop, way)
+    scatter = least * (_MOST_SCATTER * xp.sqrt(free.sum()) / least) ** u
+    return xp.where(source == Source.HOP, hop, xp.where(source == Source.SCATTER, scatter, short))
 
 
-def _starts(state: State, source: Array, length: Array, u: dict[str, Array], free: Array) -> Array:
+def _evenly(offset: Array, index: Array, box: Box) -> Array:
+    """Uniform points in the unit cube. Random ones would leave gaps for a small well to hide in."""
+    return kronecker_sequence(offset + index.astype(np.uint32), len(box.free), box.free.dtype)
+
+
+def _starts(state: State, source: Array, length: Array, u: dict[str, Array], box: Box) -> Array:
     """Uniform, but for the trend's and the hops. A sample's and a redraw's are replaced later."""
-    xp, kind = namespace(source), source[:, None]
+    xp, kind, free = namespace(source), source[:, None], box.free
     bottom = sources.trend(state.elite, state.samples, free)
     is_repeat = running_total(source == Source.TREND) > 1
     near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u["starts"], free)
     hops = sources.hops(state.elite, length, u["candidates"], free)
     starts = xp.where(kind == Source.TREND, near_bottom, hops)
     # A fit fails where all values are equal, or none is feasible.
-    is_usable = xp.isfinite(starts) & (kind != Source.UNIFORM)
-    return xp.where(is_usable, starts, u["starts"]).astype(free.dtype)
+    starts = xp.where(xp.isfinite(starts), starts, u["starts"])
+    turn = state.counts.uniform + running_total(source == Source.UNIFORM)
+    return xp.where(kind == Source.UNIFORM, _evenly(state.offset[1], turn, box), starts).astype(
+        free.dtype
+    )
 
 
-def _jobs(state: State, source: Array, is_fair: Array, starts: Array, box: Box) -> Jobs:
+def _jobs(
+    state: State, source: Array, is_fair: Array, starts: Array, length: Array, box: Box
+) -> Jobs:
     """A fair start runs to its end, and a sample's may run on to the best minimum."""
     xp, elite = namespace(source), state.elite
     apart = box.squared_gap(elite.points[1:], elite.points[0])
     spacing = xp.where(elite.present[1:], apart, np.inf).min()
     spacing = xp.where(is_fair | (source == Source.SAMPLE), 0, spacing)
+    is_near = (source == Source.HOP) | (source == Source.SHORT_HOP) | (source == Source.SCATTER)
+    radius = xp.where(is_near & (length > 0), _FIRST_STEP * length, np.inf)
     return Jobs(
         starts=starts,
-        radius=xp.full(len(source), INITIAL_RADIUS, starts.dtype),
+        radius=xp.minimum(radius, INITIAL_RADIUS).astype(starts.dtype),
         cutoff=xp.where(is_fair, np.inf, elite.scores[_POLISHED - 1]),
         best=xp.full(len(source), elite.scores[0]),
         count=len(source),

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxms._base.arrays import Array, concatenate, namespace, take
+from jaxms._base.kernels import ranks
+from jaxms._space.box import Box
 from jaxms._space.constraints import infeasible_floor
 from jaxms.local._protocol import slack, value_tolerance
 from jaxms.local._searches import Solutions
@@ -43,6 +45,14 @@ class Samples(NamedTuple):
         xp = namespace(self.scores)
         alone = (self.scores == self.scores[:, None]).sum(axis=1) == 1
         return (alone & xp.isfinite(self.scores) & (xp.arange(len(alone)) < count)).sum()
+
+    def without_those_near(self, point: Array, box: Box, is_due: Array) -> "Samples":
+        """Less the nearer half of them, if that `is_due`."""
+        xp = namespace(self.scores)
+        is_known = xp.isfinite(self.scores)
+        gaps = xp.where(is_known, box.squared_gap(self.points, point), np.inf)
+        is_near = is_due & (2 * ranks(gaps) < is_known.sum())
+        return Samples(self.points, xp.where(is_near, np.inf, self.scores), self.used | is_near)
 
     def with_new(self, points: Array, scores: Array, count: Array) -> "Samples":
         """The first `count` of these take the place of the oldest."""
