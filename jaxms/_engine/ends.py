@@ -105,3 +105,11 @@ def way_to_go(old: Best, new: Best, start: Array, first_value: Array, box: Box) 
     xp, share = namespace(new), abs((old.value - new.value) / (first_value - new.value))
     step, way = (box.squared_gap(x, new.x, 0) for x in (old.x, start))
     return _STEPS_TO_GO * xp.sqrt(xp.fmax(step, way * xp.minimum(share, np.float32(1))))
+
+
+def width_of_bottom(best: Best, trial: Array, value: Array, felt: Array, box: Box) -> Array:
+    """`Solutions.xtol` of a search that has never gained: where a round well that passes through
+    its trial point rises by what can be `felt`."""
+    xp, rise = namespace(best), value - best.value
+    share = xp.where(rise > felt, felt / rise, 0)
+    return _STEPS_TO_GO * xp.sqrt(box.squared_gap(trial, best.x, 0) * share)

@@ -35,6 +35,7 @@ from jaxms._engine.ends import (
     is_crawling,
     tested_for_saddles,
     way_to_go,
+    width_of_bottom,
 )
 from jaxms._objective.evaluation import Evaluation, Inputs, compress, in_lanes
 from jaxms._objective.program import Program
@@ -156,9 +157,13 @@ def tell(
     first_value = xp.where(first, found.value, lanes.first_value)
     # A sum of squares has a zero of its own.
     own = slack(info.value, np.inf if solver._needs_factor else abs(first_value - info.value))
-    has_gained = abs(old.value - best.value) > value_tolerance(best.value, info.ftol + _FELT * own)
-    xtol = xp.where(has_gained, way_to_go(old, best, start, first_value, box), lanes.xtol)
-    xtol = xp.where(first, 0, xtol)
+    felt = value_tolerance(best.value, info.ftol + _FELT * own)
+    way = way_to_go(old, best, start, first_value, box)
+    xtol = xp.where(first, 0, xp.where(abs(old.value - best.value) > felt, way, lanes.xtol))
+    began_at_bottom = ~first & (abs(first_value - best.value) <= felt)
+    if xp is not np or began_at_bottom.any():
+        width = width_of_bottom(best, point, found.value, felt, box)
+        xtol = xp.where(began_at_bottom, xp.fmax(xtol, width), xtol)
 
     steps, gain = queue.job_steps + 1, lanes.milestone - best.score
     at_milestone = steps & (steps - 1) == 0

@@ -47,7 +47,9 @@ def test_a_mask_behind_an_array(hidden):
         assert_fits_decay(jaxms.least_squares(misfit, [(0, 9)] * 2, (TIMES, hidden(FILLED))), ~GAPS)
 
 
-DATES = np.where(GAPS, np.datetime64("NaT", "D"), np.datetime64("2020-01-01") + np.arange(40))
+DATES = np.where(
+    GAPS, np.datetime64("NaT", "D"), np.arange("2020-01-01", "2020-02-10", dtype="M8[D]")
+)
 
 
 def in_days(t, a, k):

@@ -120,6 +120,13 @@ def test_a_flat_well_is_listed_once(given):
     assert len(jaxms.minimize(given(lambda x: ((x - 0.3) ** 4).sum()), [(-2, 2)] * 2).xl) == 1
 
 
+@pytest.mark.parametrize("constant, blur", [(0, 1e-8), (1e8, 1e-5)])
+def test_so_is_a_minimum_that_searches_start_in(constant, blur):
+    x0 = 0.3 + blur * np.random.default_rng(0).normal(size=(8, 2))
+    fun = jaxms.blackbox(lambda x: constant - np.cos(x - 0.3).sum())
+    assert_allclose(jaxms.minimize(fun, [(-2, 2)] * 2, x0=x0).xl, [[0.3, 0.3]], atol=1e-3)
+
+
 def test_two_valleys_of_one_value_are_two_minima():
     census = jaxms.Multistart(jaxms.samplers.Uniform(), 40, max_rounds=1)
     result = jaxms.minimize(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)] * 2, method=census)
