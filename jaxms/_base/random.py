@@ -22,9 +22,8 @@ def golden_sequence(index: Array, dtype: Any) -> Array:
 
 def kronecker_sequence(index: Array, n: int, dtype: Any) -> Array:
     """The same in n variables: a row for each index, of multiples of the roots of primes."""
-    return ((index.astype(np.uint32)[:, None] * _roots_of_primes(n)) >> 9).astype(
-        dtype
-    ) / 2**23 + 2**-24
+    bits = index.astype(np.uint32)[:, None] * _roots_of_primes(n)
+    return (bits >> 9).astype(dtype) / 2**23 + 2**-24
 
 
 @functools.lru_cache(maxsize=16)

@@ -62,9 +62,8 @@ def replacing(given: str | os.PathLike) -> Iterator[BinaryIO]:
     temporary = _beside(path, "tmp")
     with locked(path, _WAIT, is_nested=True):
         try:
-            with contextlib.suppress(
-                FileNotFoundError
-            ):  # it may be a link, which must not be followed
+            # It may be a link, which must not be followed.
+            with contextlib.suppress(FileNotFoundError):
                 os.remove(temporary)
             with open(temporary, "xb") as file:
                 yield file

@@ -14,8 +14,9 @@ from jaxms._base.packed import Packed, number
 from jaxms._space.box import Box
 
 # Patience is in searches without a gain, and is the lesser of two sums. The first is short where
-# few minima have been seen: so many, and so many for each distinct value.
-_IF_FEW, _A_VALUE = 16, 2.25
+# few minima have been seen: so many, so many for each distinct value, and so many for its square,
+# since the more wells there are, the smaller the least of them is.
+_IF_FEW, _A_VALUE, _A_SQUARE = 16, 1.7, 0.05
 # The second is a base, so many for each variable, and so many for each round up to the last gain.
 # Each confirmation keeps this share of that.
 _BASE, _A_VARIABLE, _A_LATE_ROUND, _A_CONFIRMATION = 95, 2.5, 5, 0.86
@@ -30,7 +31,7 @@ _EFFORT_IF_WIDE = 2
 _MOST_DISCOUNTED = 10
 # A search that ends within this share of the box began beside its end. One that changes a variable
 # by less than this share has left it where it was.
-_BESIDE, _UNMOVED = 0.01, 1e-6
+BESIDE, _UNMOVED = 0.01, 1e-6
 # Searches without a gain after which a funnel is given up: so many, and so many for each variable.
 _FUNNEL_PATIENCE, _FUNNEL_PATIENCE_A_VARIABLE = 40, 0.5
 
@@ -68,7 +69,7 @@ def has_tested(starts: Array, ends: Array, box: Box) -> Array:
     searches agree there without testing it."""
     moved = box.gap(ends, starts)
     is_idle = box.wide & (moved <= _UNMOVED * abs(ends))
-    return (moved > _BESIDE * box.scale_at(ends)).any(axis=1) & ~is_idle.any(axis=1)
+    return (moved > BESIDE * box.scale_at(ends)).any(axis=1) & ~is_idle.any(axis=1)
 
 
 def with_confirmations(counts: Counts, news: News) -> tuple[Counts, Array]:
@@ -121,7 +122,7 @@ def is_plain(counts: Counts) -> Array:
 
 def is_done(counts: Counts, effort: Array, box: Box) -> Array:
     xp, n, is_wide = namespace(effort), box.free.sum(), box.wide.any()
-    few = _IF_FEW + _A_VALUE * counts.distinct
+    few = _IF_FEW + (_A_VALUE + _A_SQUARE * counts.distinct) * counts.distinct
     # Few minima mean little if none is confirmed, or most of the box or of its views may be flat.
     is_unsure = (counts.confirmations == 0) | is_wide | (2 * counts.informative < counts.sampled)
     few = xp.where(is_unsure, np.inf, few)

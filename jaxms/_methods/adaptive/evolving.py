@@ -38,6 +38,7 @@ _POPULATION, _POPULATION_A_LOG, _GROWTH = 8, 6, 1.5
 _STALE, _STALE_A_VARIABLE = 5, 20
 # It has converged at this spread, or this relative scatter of values, in float32 and float64.
 _XTOL, _FTOL = (1e-6, 1e-12), (1e-6, 1e-11)
+_OF_THE_DEPTH = 1e-16  # or at this scatter, which ends a run towards a minimum of 0
 # A settled run is given up when it lags the record by this many times its scatter.
 _HOPELESS = 30
 # Runs without a gain that end the call, at an effort of 1.
@@ -222,6 +223,7 @@ def _after_generation(state: _State, outcome: Outcome, n_free: Array) -> _State:
         stuck
         | (spread < by_precision(scores.dtype, *_XTOL))
         | (median - lowest <= by_precision(scores.dtype, *_FTOL) * xp.abs(lowest))
+        | (settled & (median - lowest <= _OF_THE_DEPTH * state.adaptive.samples.depth(lowest)))
         | (settled & (_HOPELESS * scatter < lag))
     )
     # Lucky draws in noise would pass for gains, and the run would never end.

@@ -28,8 +28,9 @@ from jaxms.local._searches import INITIAL_RADIUS, Homes, Jobs
 
 # Minima that are remembered, and samples ahead of the first round: enough to fit a trend to.
 _ELITE, _FIRST_SAMPLES = 40, 40
-# Samples that are remembered, and new ones for each that a search uses up.
-_KEPT_SAMPLES, _SAMPLES_A_START = 96, 2
+_KEPT_SAMPLES = 96
+# New samples for each that a search uses up: this share of what such a search costs, within these.
+_OF_A_SEARCH, _SAMPLES_A_START = 0.3, (2, 10)
 _CANDIDATES = 64  # that the network scores for each hop
 _POLISHED = 3  # a search that will plainly end above so many known minima is cut short
 # A hop's length in each variable, as a share of the box: at first, at least and at most.
@@ -45,6 +46,9 @@ _LEAST_SCATTER, _MOST_SCATTER = 0.5, 0.15
 # A search that starts so near the best minimum takes a first step of this share of the distance, or
 # it would leave the ripple that it was sent to.
 _FIRST_STEP = 0.3
+# Beside the best minimum, a gain of this share of its depth only polishes it. At a minimum of 0
+# such gains never end, though each is large beside the value.
+_POLISH = 1e-12
 # Searches disagree when this share of them end at values of their own.
 _DISAGREEMENT = 0.9
 _KEPT_RUNS = _KEPT_ROUNDS = 512
@@ -192,7 +196,9 @@ class AdaptiveRounds(Method):
 
     def _samples_due(self, state: State, source: Array) -> Array:
         xp, room = namespace(source), self.n_samples
-        refill = xp.minimum(_SAMPLES_A_START * (source == Source.SAMPLE).sum() + 1, room)
+        own = state.yields[int(Source.SAMPLE)]
+        each = xp.clip(_OF_A_SEARCH * own.calls / (own.searches + self.width), *_SAMPLES_A_START)
+        refill = xp.minimum(each * (source == Source.SAMPLE).sum() + 1, room)
         later = xp.where(evidence.is_plain(state.counts), room, refill)
         first = max(_FIRST_SAMPLES, 2 * self.width)
         return xp.where(state.counts.sampled > 0, later, first).astype(np.int32)
@@ -222,6 +228,8 @@ def _with_minima(state: State, outcome: Outcome, box: Box) -> tuple[State, News,
     """And each end's rank among the elite."""
     xp, ends = namespace(state.key), outcome.solutions
     score = xp.where(ends.status == SearchStatus.RETURNED, np.inf, ends.score)
+    is_beside = box.squared_gap(ends.x, state.elite.points[0]) < evidence.BESIDE**2
+    ends = ends.replace(ftol=ends.ftol + _POLISH * is_beside * state.samples.depth(score))
     elite, is_new, rank = state.elite.with_new(Elite(ends.x, score, ends.ftol), box)
 
     def beats(rival: _Best) -> Array:
@@ -231,9 +239,8 @@ def _with_minima(state: State, outcome: Outcome, box: Box) -> tuple[State, News,
     best = select(gains.any(), _leader(elite), state.best)
     hits = score - best.score <= value_tolerance(score, best.ftol + ends.ftol)
     hits &= (ends.status == SearchStatus.CONVERGED) & ~state.samples.on_plateau(ends)
-    hits &= evidence.has_tested(outcome.plan.jobs.starts, ends.x, box) & ~state.samples.in_noise(
-        ends
-    )
+    hits &= evidence.has_tested(outcome.plan.jobs.starts, ends.x, box)
+    hits &= ~state.samples.in_noise(ends)
     is_blind = (state.source == Source.UNIFORM) | (state.source == Source.SAMPLE)
     news = News(ends.calls > 0, is_blind, is_new, beats(_leader(state.elite)), gains, hits)
     return state._replace(elite=elite, best=best), news, rank
@@ -313,9 +320,8 @@ def _starts(state: State, source: Array, length: Array, u: dict[str, Array], box
     # A fit fails where all values are equal, or none is feasible.
     starts = xp.where(xp.isfinite(starts), starts, u["starts"])
     turn = state.counts.uniform + running_total(source == Source.UNIFORM)
-    return xp.where(kind == Source.UNIFORM, _evenly(state.offset[1], turn, box), starts).astype(
-        free.dtype
-    )
+    uniform = _evenly(state.offset[1], turn, box)
+    return xp.where(kind == Source.UNIFORM, uniform, starts).astype(free.dtype)
 
 
 def _jobs(

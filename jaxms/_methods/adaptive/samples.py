@@ -30,15 +30,20 @@ class Samples(NamedTuple):
         """Whether two samples or more are level with each of these."""
         xp, gaps = namespace(self.scores), abs(self.scores - ends.score[:, None])
         spread = xp.where(xp.isfinite(gaps), gaps, 0).max(axis=1)
-        return (gaps <= value_tolerance(ends.score, slack(ends.score, spread))[:, None]).sum(
-            axis=1
-        ) > 1
+        tolerance = value_tolerance(ends.score, slack(ends.score, spread))
+        return (gaps <= tolerance[:, None]).sum(axis=1) > 1
 
     def in_noise(self, ends: Solutions) -> Array:
         """Whether each of these knows its value so roughly that agreeing shows little."""
         is_known = self.scores <= infeasible_floor(self.scores.dtype)
         is_blurred = _NOISY * abs(self.scores - ends.score[:, None]) < ends.ftol[:, None]
         return 2 * (is_blurred & is_known).sum(axis=1) > is_known.sum()
+
+    def depth(self, scores: Array) -> Array:
+        """How far each of these lies below the next feasible sample, or 0."""
+        xp, rises = namespace(scores), self.scores - scores[..., None]
+        is_above = (rises > 0) & (self.scores <= infeasible_floor(self.scores.dtype))
+        return xp.where(is_above.any(axis=-1), xp.where(is_above, rises, np.inf).min(axis=-1), 0)
 
     def untied(self, count: Array) -> Array:
         """How many of the newest `count` have a finite value that no other has."""
