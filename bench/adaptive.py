@@ -55,7 +55,8 @@ def suites(seeds):
 
     add("the paper's 34", problems.PAPER, suite=common.Suite(problems.PAPER))
     with enable_x64(False):
-        add("the same, float32", problems.PAPER, suite=common.Suite(problems.PAPER), tolerance=1e-3)
+        single = {"suite": common.Suite(problems.PAPER), "tolerance": 1e-3, "dtype": np.float32}
+        add("the same, float32", problems.PAPER, **single)
     for half, names in (("tuning", problems.HARD_TUNING), ("held out", problems.HARD_HELD_OUT)):
         add(f"hard, {half}", names, suite=HARD)
     add("hard, held out, effort 3", problems.HARD_HELD_OUT, suite=HARD, method=jaxms.Adaptive(3))

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import optimize
 
 import jaxms
 from bench import common, tables
@@ -31,6 +32,24 @@ def constrained(seeds):
     tables.keep("constrained", header, rows)
 
 
+def _blend(seed):
+    """Whether it found the price of `linprog`, and its calls."""
+    random = np.random.default_rng(seed)
+    price, content = random.uniform(0.25, 0.33, 12), random.uniform(0, 1, (3, 12))
+    wanted = content @ random.uniform(0, 30, 12)
+    recipe = jaxms.Constraint(lambda x: content @ x, wanted, wanted)
+    cost = jaxms.blackbox(lambda x: price @ x)
+    result = jaxms.minimize(cost, [(0, 100)] * 12, constraints=recipe, rng=seed)
+    least = optimize.linprog(price, A_eq=content, b_eq=wanted, bounds=(0, 100)).fun
+    return result.success and abs(result.fun / least - 1) < 1e-6, result.nfev
+
+
+def blend(seeds):
+    solved, calls = np.transpose([_blend(100 + seed) for seed in range(seeds)])
+    row = [seeds, tables.rate(solved), tables.cost(calls)]
+    tables.keep("blend", ["blends", "solved", "mean calls"], [row])
+
+
 def bbob(_):
     """5 variables, instances 1 to 3, 5,000 calls: the share of 51 targets from 1e2 to 1e-8."""
     import cocoex
@@ -46,7 +65,7 @@ def bbob(_):
     tables.keep("bbob", ["functions", "targets reached"], rows)
 
 
-PARTS = {part.__name__: part for part in (constrained, bbob)}
+PARTS = {part.__name__: part for part in (constrained, blend, bbob)}
 
 if __name__ == "__main__":
     flags = common.parser(__doc__, seeds=10, parts=PARTS).parse_args()

@@ -4,6 +4,7 @@ Each parameter's box runs from 0 to ten times the larger of NIST's two starts, o
 certified sign. The data are at https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml.
 """
 
+import functools
 import re
 from collections.abc import Callable
 from inspect import Parameter, Signature
@@ -117,11 +118,12 @@ def main():
     flags.add_argument("--float32", action="store_true", help="and judge fits to 1%%")
     flags = flags.parse_args()
     jax.config.update("jax_enable_x64", not flags.float32)
+    solve = functools.partial(jaxms.least_squares, dtype=np.float32 if flags.float32 else None)
     common.keep_compiled_code()
     rows, fitted, confirmations = [], [], []
     for path in sorted(flags.folder.glob("*.dat")):
         case = read(path)
-        fits = [jaxms.least_squares(case.residuals, case.bounds, rng=s) for s in range(flags.seeds)]
+        fits = [solve(case.residuals, case.bounds, rng=s) for s in range(flags.seeds)]
         fitted.append([case.is_fitted(fit.fun, flags.float32) for fit in fits])
         confirmations += [fit.confirmations for fit in fits]
         # Sorted, because the terms of some models can swap. A period can also have an alias that

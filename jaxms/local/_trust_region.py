@@ -61,7 +61,8 @@ class TrustRegion(Solver):
 
     def _init(self, n: int, dtype: np.dtype) -> _State:
         one, vector, m = np.ones((), dtype), np.zeros(n, dtype), self.n_constraints
-        at = _Point(vector, one, vector, *np.zeros((2, m), dtype), np.zeros((m, n), dtype))
+        floor, ceiling = np.zeros((2, m), dtype)
+        at = _Point(vector, one, vector, floor, ceiling, np.zeros((m, n), dtype))
         return _State(at, np.eye(n, dtype=dtype), one, one)
 
     def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
