@@ -118,11 +118,21 @@ WITH_X64_OFF = {
     **{name: LATER_RUNS[name] for name in ("curve-fit-jax", "curve-fit-numpy", "surrogate")},
 }
 
+
+def beam(**options):
+    """With x64 off, 9dcfdbe allowed this limit to be missed by all of it."""
+    stiff = jaxms.Constraint(lambda x: x[0] * x[1] ** 3 / 12, 8e-6, None)
+    sizes = [(0.001, 0.2), (0.01, 0.2)]
+    return jaxms.minimize(lambda x: x[0] * x[1], sizes, constraints=stiff, capacity=FEW, **options)
+
+
 if __name__ == "__main__":
     folder, is_x64 = Path(sys.argv[1]), "--x64-off" not in sys.argv
     jax.config.update("jax_enable_x64", is_x64)
     for name, (call, limits) in (RUNS | LATER_RUNS if is_x64 else WITH_X64_OFF).items():
         call(**limits, checkpoint=folder / f"{name}.npz")
+    if not is_x64:
+        beam(checkpoint=folder / "beam.npz")
     if is_x64:
         finished = curve_fitting(np)(checkpoint=folder / "curve-fit-finished.npz")
         finished.save(folder / "result.npz")

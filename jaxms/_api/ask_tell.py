@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import Checkpoint, Identity
 from jaxms._drivers.study import Study
+from jaxms._methods.surrogate.method import MOST_AT_ONCE
 from jaxms._objective.evaluation import Inputs
 from jaxms._results.build import flat_result, in_users_terms, with_plain_scalars
 from jaxms._results.types import Result
@@ -27,8 +29,8 @@ from jaxms.local import BFGS
 
 # The searches on a surface: their limits, in coordinates that any ellipsoid maps to, and steps.
 _REACH, _STEPS = 10.0, 40
-_MOST_ASKED = 10_000  # at once, which takes minutes
 _WAIT = 3600.0  # seconds for the file, while another process asks
+_ONE_THREAD = threading.RLock()  # not a study's own, which could then not be copied or pickled
 
 
 def search_surface(fun: Any, starts: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
@@ -86,7 +88,7 @@ class AskTell:
 
     def ask(self, n: int = 1) -> Any:
         """`n` points to evaluate, stacked along a first axis. They differ from those pending."""
-        at_most("n", count := positive_int("n", n), _MOST_ASKED, "Ask for fewer at a time.")
+        at_most("n", count := positive_int("n", n), MOST_AT_ONCE, "Ask for fewer at a time.")
         with self._changing():
             points = [self._study.ask() for _ in range(count)]
         return self._in_users_terms(points)
@@ -123,14 +125,16 @@ class AskTell:
     @property
     def pending(self) -> Any:
         """The points that were asked for and not yet told, as a stack."""
-        self._study.resume(self._file)
-        return self._in_users_terms([x for x, _ in self._study.pending])
+        with _ONE_THREAD:
+            self._study.resume(self._file)
+            return self._in_users_terms([x for x, _ in self._study.pending])
 
     @property
     def result(self) -> Result:
         """The result so far. Its status is RUNNING, since only you know when to stop."""
-        self._study.resume(self._file)
-        return self._result()
+        with _ONE_THREAD:
+            self._study.resume(self._file)
+            return self._result()
 
     def _result(self) -> Result:
         space = self._inputs.space
@@ -146,7 +150,8 @@ class AskTell:
     def _changing(self) -> Iterator[None]:
         """The file is the study, which others may share. A change is saved whole or not made."""
         study, file = self._study, self._file
-        with computing_in(DOUBLE), contextlib.nullcontext() if file is None else file.held(_WAIT):
+        held = contextlib.nullcontext() if file is None else file.held(_WAIT)
+        with _ONE_THREAD, computing_in(DOUBLE), held:
             study.resume(file)
             before = study.mark()
             try:

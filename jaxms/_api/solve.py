@@ -293,7 +293,8 @@ def _set_up(call: _Call, method: Method, pool: PoolConfig) -> Setup:
     minima = capacity.minima or min(kept, _MOST_MINIMA)
     rounds = capacity.history or sizes.kept_rounds
     setup = Setup(method._static(), pool, n, backend.dtype, (runs, minima, rounds))
-    what = f"method={method!r} with capacity={capacity!r} in {n:,} variables"
+    asked = call.options.method or Adaptive()
+    what = f"method={asked!r} with capacity={capacity!r} in {n:,} variables"
     fits_in_memory(setup.bytes(), what, "Lower the largest of those counts.")
     return setup
 

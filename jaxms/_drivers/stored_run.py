@@ -22,6 +22,10 @@ from jaxms._engine.state import STATE_REVISION, OuterState, RunState, Setup, Sto
 from jaxms._engine.warm_start import warm_start
 from jaxms._results import loading
 from jaxms._results.types import Result
+from jaxms._space.layout import flatten
+
+# The most that such files allowed, and the share of the box by which their best point may miss.
+_FIXED_TOLERANCE, _ROUGHLY = 2e-5, 1e-3
 
 
 def write_run(
@@ -63,8 +67,10 @@ def resume_run(
     if checkpoint is None or not checkpoint.exists():
         return setup, init_run(setup, init(0))
     header, arrays = checkpoint.read()
-    checkpoint.check_objective(backend.restore(arrays))
     result = loading.decode(header["fields"], arrays)
+    if not set(header["problem"]["constraints"]) & set(checkpoint.identity.texts["constraints"]):
+        _check_feasible(checkpoint, backend, result)
+    checkpoint.check_objective(backend.restore(arrays))
     if "record.status" not in arrays:
         arrays |= version_1.record_arrays(result, arrays, backend.inputs)
     checkpoint.check_calls(result.nfev, int(stop_at.max_evals))
@@ -82,6 +88,24 @@ def resume_run(
     x0_done, status = np.int32(arrays["record.counts.x0"]), arrays["record.status"]
     record = decode_record(arrays, capacity)
     return setup, to_numpy(warm_start(setup, init(result.nfev), box, record, x0_done, status))
+
+
+def _check_feasible(checkpoint: Checkpoint, backend: Backend, result: Result) -> None:
+    """Files with one tolerance for all constraints may rank their points by a limit that, in small
+    units, never bound."""
+    space, limits, _ = backend.inputs
+    if not 0 < result.constr_violation <= _FIXED_TOLERANCE:
+        return
+    x = flatten(result.x, backend.dtype)
+    at_x = backend.linearize_anew(x)[0]
+    reach = (abs(np.asarray(at_x.normals)) * space.scale_at(x)).sum(axis=1)
+    if (limits.excess(at_x.constraints) > limits.tolerance + _ROUGHLY * reach).any():
+        raise ValueError(
+            f"checkpoint: the best point of {checkpoint.path} misses a constraint by "
+            f"{result.constr_violation:.3g}. An earlier release allowed that, but in these units "
+            "it is a wrong answer. Give another path, to search again. The file is untouched, and "
+            "jaxms.load opens it."
+        )
 
 
 def _limits(stop_at: StopAt) -> list[Any]:

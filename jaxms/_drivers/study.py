@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxms._base.arrays import Array, count_dtype, own_numerics
+from jaxms._base.arrays import Array, by_precision, count_dtype, own_numerics
 from jaxms._base.checks import at_most
 from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._base.status import SearchStatus
@@ -19,7 +19,7 @@ from jaxms._methods.surrogate.model import Calls
 from jaxms._objective.evaluation import Inputs
 from jaxms._results.types import Result
 from jaxms._space.box import Box
-from jaxms._space.constraints import Ratings
+from jaxms._space.constraints import Limits, Ratings
 from jaxms._space.cube import Cube
 from jaxms.local._searches import SAME_PLACE, Solutions
 
@@ -27,6 +27,7 @@ from jaxms.local._searches import SAME_PLACE, Solutions
 _SAME_POINT = 0.01
 # With no budget to plan for, it acts as it would this far through one.
 _OPEN_ENDED = 0.3
+_OF_THE_SPREAD = 1e-4, 1e-7  # by which a constraint may be missed, in float32 and float64
 _MOST_VARIABLES = 1000  # a surface's trend alone has half their square in terms
 
 
@@ -130,6 +131,16 @@ class Study:
             rows.append(part)
         with np.errstate(all="ignore"):
             self.region = method.learn(self.region, self._calls(), step, self.ended)
+
+    def limits_for_spread(self) -> Limits:
+        """With no slopes to judge by, a constraint's scale is its spread over the first design."""
+        limits, outputs = self.limits, self.told["outputs"].array
+        if not (len(self) and len(limits.lower)):
+            return limits
+        values = np.ma.masked_invalid(outputs[: len(self.planned), -len(limits.lower) :])
+        spread = (np.ma.median(abs(values - np.ma.median(values, axis=0)), axis=0)).filled(0)
+        share = by_precision(self.dtype, *_OF_THE_SPREAD) * (limits.share > 0)
+        return limits._replace(tolerance=(limits.tolerance + share * spread).astype(self.dtype))
 
     def withdraw(self, points: np.ndarray) -> None:
         """All of them, or none if one is not pending."""

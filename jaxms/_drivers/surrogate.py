@@ -50,7 +50,8 @@ class SurrogateRun:
         return self._end_if_due()
 
     def advance(self) -> Stretch:
-        study, objective, inputs = self.study, self.objective, self.backend.inputs
+        study, objective = self.study, self.objective
+        inputs = self.backend.inputs._replace(limits=study.limits_for_spread())
         room = int(study.budget - objective.calls)
         while len(study.pending) < min(self.batch, room):
             study.ask()

@@ -137,7 +137,8 @@ class HostBackend(Backend):
         self, jobs: Jobs, lanes: Lanes, queue: Queue, budget: float = np.inf
     ) -> tuple[Lanes, Queue, Array]:
         """One step of the lanes that the budget can pay for, and each lane's calls."""
-        objective, solver, inputs = self.objective, self.solver, self.inputs
+        objective, solver = self.objective, self.solver
+        inputs = objective.allowing_for_noise(self.inputs)
         box, point, first = inputs.space.box, ask(lanes, queue, jobs), queue.job_steps == 0
         first = first | lanes.doubt.begins
         points, busy = box.wrap(point.T), queue.job < jobs.count
@@ -149,7 +150,7 @@ class HostBackend(Backend):
         near = _NEAR_THE_END * units >= box.gap(points, lanes.best.x.T)
         precise = ~first & (near.all(axis=1) | solver._needs_exact_slopes)
         # With few digits, one-sided differences can stop a search anywhere in a narrow valley.
-        precise |= (point.dtype == np.float32) | objective.noise.is_present
+        precise |= (point.dtype == np.float32) | (objective.relative_noise > 0)
         projects = jobs.linear is not None and solver._takes_projections and jobs.linear[0].any()
         linear = jobs.linear[0] if projects else None
         most = objective.cost(inputs, precise, linear)

@@ -19,7 +19,12 @@ from jaxms._objective.differences import (
     steps_at,
 )
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, compress, exact_accuracy
-from jaxms._objective.noise import LINE_POINTS, Noise
+from jaxms._objective.noise import (
+    LINE_POINTS,
+    MOST_CALLS_FOR_CONSTRAINTS,
+    Noise,
+    noise_of_constraints,
+)
 from jaxms._objective.projection import FAR, Readings, likeness, linear_step, sketch, worst_row
 from jaxms._space.box import Box
 from jaxms._space.constraints import Ratings
@@ -27,6 +32,7 @@ from jaxms._space.constraints import Ratings
 _ALL = slice(None)
 # Central differences of an exact function are best with a step this many times a one-sided one.
 _CENTRAL = 30
+_FELT_IN_A_SLOPE = 1e-10
 _MARGIN = 10  # on an accuracy that has been measured
 
 
@@ -88,11 +94,39 @@ class HostObjective(Functions):
         return _noise_in(self.memory)
 
     def wants_noise_measured(self) -> bool:
-        return self.differenced and self.noise.is_due(self.best.score if self.best else np.inf)
+        is_due = self.differenced and self.noise.is_due(self.best.score if self.best else np.inf)
+        return is_due or self._has_unmeasured_constraints
+
+    @property
+    def _has_unmeasured_constraints(self) -> bool:
+        return bool(self.constraint_shapes) and "constraint_noise" not in self.memory
+
+    @property
+    def relative_noise(self) -> float:
+        """Of the noisiest function. A constraint's counts once it outweighs a step's curvature."""
+        worst = np.max(self.memory.get("constraint_noise", 0), initial=0)
+        return max(float(self.noise.relative), worst * (worst > _FELT_IN_A_SLOPE))
+
+    def allowing_for_noise(self, inputs: Inputs) -> Inputs:
+        """No constraint can be met more closely than it is computed."""
+        share = inputs.limits.share
+        if "constraint_noise" not in self.memory:
+            return inputs
+        share = np.maximum(share, self.memory["constraint_noise"] * (share > 0)).astype(share.dtype)
+        return inputs._replace(limits=inputs.limits._replace(share=share))
 
     def measure_noise(self, inputs: Inputs, start: np.ndarray, budget: float) -> None:
         """Evaluate a line beside the best point, or beside `start` if there is none."""
         box, centre = inputs.space.box, self.best.x if self.best else start
+        if self._has_unmeasured_constraints:
+            if budget >= MOST_CALLS_FOR_CONSTRAINTS:
+                self.memory["constraint_noise"] = noise_of_constraints(
+                    lambda points: self.split(self.call(inputs, points).outputs)[1],
+                    centre,
+                    self.first_units(centre, box),
+                    box,
+                )
+            return
         is_first = "units" not in self.memory
         most = LINE_POINTS + self.squares * (1 + len(centre) + LINE_POINTS)
         if budget < most + is_first * most_calls_for_units(len(centre)):
@@ -184,7 +218,7 @@ class HostObjective(Functions):
         may_repeat: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slopes by the user's coordinates, and the calls for each point."""
-        space, noise = inputs.space, self.noise.relative
+        space, noise = inputs.space, self.relative_noise
         units = np.minimum(units, self.memory.get("units", np.inf)).astype(units.dtype)
         steps = steps_at(points, units, noise)
         if (spread := np.ptp(self.memory.get("range", 0))) > 0:

@@ -5,6 +5,7 @@ lose the function and keep the noise.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,6 +18,10 @@ LINE_POINTS, _ORDER = 6, 4
 # Spacings, as shares of each variable's size. The next is tried while most values are tied. The
 # first already crosses float32's rounding, and the last that of three or four printed digits.
 _SPACINGS = 1e-7, 1e-5, 1e-3
+# A constraint whose noise is missed cannot be met, so its line is longer.
+_LONG_LINE = 12
+MOST_CALLS_FOR_CONSTRAINTS = len(_SPACINGS) * _LONG_LINE
+_ROUNDED = 1e-14  # of its value, which `Limits` allows for already
 # Relative noise below this is float64's own, after some cancellation.
 _EXACT = 1e-11
 # Above this a function is rough, and left to the evolution strategy: for one value, for residuals.
@@ -46,14 +51,16 @@ class Noise(Packed):
         is_open = self.is_present or 0 < self.tied_lines < _MOST_TIED_LINES
         return bool(is_open and float(self.score) - float(score) > min(abs(self.score), abs(score)))
 
-    def line(self, centre: np.ndarray, units: np.ndarray, box: Box) -> np.ndarray:
+    def line(
+        self, centre: np.ndarray, units: np.ndarray, box: Box, count: int = LINE_POINTS
+    ) -> np.ndarray:
         """Points that are equally spaced to the last bit, inside the box."""
         size = size_at(centre, units)
         grain = np.spacing(2 * np.maximum(np.abs(centre), size))
         uneven = 1 + 0.3 * np.cos(np.arange(len(centre)))
         step = np.ceil(_SPACINGS[self.tied_lines % len(_SPACINGS)] * uneven * size / grain) * grain
         step = np.where(box.upper - centre > centre - box.lower, step, -step)
-        points = np.round(centre / grain) * grain + np.arange(1, LINE_POINTS + 1)[:, None] * step
+        points = np.round(centre / grain) * grain + np.arange(1, count + 1)[:, None] * step
         return box.clip(points.astype(centre.dtype))
 
     def extrapolated(self, values: np.ndarray) -> np.ndarray:
@@ -77,8 +84,7 @@ class Noise(Packed):
             return Noise.of(
                 float, score=score if is_last else np.nan, tied_lines=self.tied_lines + 1
             )
-        high = np.diff(outputs[:, moving], _ORDER, axis=0)
-        deviation = np.sqrt(np.mean(high**2) / math.comb(2 * _ORDER, _ORDER))
+        deviation = _rms(_deviations(outputs[:, moving]))
         spacing = _SPACINGS[self.tied_lines % len(_SPACINGS)]
         size = max(_rms(outputs[:, moving]), _rms(changes[:, moving]) / spacing)
         if not _EXACT < deviation / size < _ROUGH[squares]:
@@ -93,6 +99,28 @@ class Noise(Packed):
         else:
             noise = np.maximum(self.deviation, self.relative * abs(values))
         return np.where(np.isfinite(values), _DEVIATIONS * noise, 0)
+
+
+def noise_of_constraints(
+    call: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, units: np.ndarray, box: Box
+) -> np.ndarray:
+    """For each, the share of the variables' sizes that is lost in its noise; 0 if it is exact."""
+    found: Array = np.nan
+    for lines, spacing in enumerate(_SPACINGS):
+        values = call(Noise.of(float, tied_lines=lines).line(centre, units, box, _LONG_LINE))
+        changes = np.diff(values, axis=0)
+        deviations = _deviations(values)
+        deviations *= deviations > _ROUNDED * abs(values).max(axis=0)
+        shares = _DEVIATIONS * deviations * spacing / abs(changes).mean(axis=0)
+        found = np.where(np.isnan(found) & ((changes != 0).mean(axis=0) > 0.5), shares, found)
+        if not np.isnan(found).any():
+            break
+    return np.where(found < _ROUGH[True], found, 0)
+
+
+def _deviations(outputs: np.ndarray) -> np.ndarray:
+    high = np.diff(outputs, _ORDER, axis=0)
+    return np.sqrt(np.mean(high**2, axis=0) / math.comb(2 * _ORDER, _ORDER))
 
 
 def _rms(array: np.ndarray) -> float:

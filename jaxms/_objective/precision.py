@@ -59,6 +59,8 @@ def _would_differ(jaxpr: Any, follows_x: Sequence[bool], is_in_a_branch: bool = 
         outputs, inner = _float_bits(equation.outvars), inner_jaxprs(equation)
         if equation.params.get("bit_width") == 64 or (name == "random_gamma" and 64 in outputs):
             return True
+        if name == "random_seed" and not _is_small(equation.invars[0]):
+            return True
         if name in ("pure_callback", "io_callback") and outputs and not is_in_a_branch:
             return True
         if 64 in inputs and outputs and max(outputs) < 64 and not inner:
@@ -70,6 +72,11 @@ def _would_differ(jaxpr: Any, follows_x: Sequence[bool], is_in_a_branch: bool = 
         if any(given):
             varying.update(map(id, equation.outvars))
     return False
+
+
+def _is_small(seed: Any) -> bool:
+    """Whether it is known to give the same key in 32 bits."""
+    return seed.aval.dtype.itemsize < 8 or 0 <= getattr(seed, "val", -1) < 2**32
 
 
 def _float_bits(atoms: Any) -> set[int]:

@@ -143,6 +143,10 @@ def _trace(
             "pandas objects and masked arrays in args, "
             f"or wrap it in jaxms.blackbox. JAX said: {str(error).splitlines()[0]}"
         ) from error
+    except ValueError as error:
+        if "masked arrays are not supported" in str(error):
+            raise TypeError("Pass masked arrays in args, which leaves their gaps out.") from None
+        raise
     except TypeError as error:
         if "required positional argument" in str(error):
             error.add_note("If that is your objective: it gets all the variables in one array, x.")

@@ -150,6 +150,10 @@ def as_arrays(tree: Any) -> Any:
         raise ValueError(f"bounds holds lists of unequal length: {tree!r}.") from error
 
 
+def _is_fixed(pair: list[Any]) -> bool:
+    return all(isinstance(side, int | float) and side == pair[0] for side in pair)
+
+
 def _split_pairs(bounds: Any) -> tuple[Any, Any]:
     is_array = np.ndarray | jax.Array
     bounds = bounds.to_numpy() if is_pandas(bounds) else bounds
@@ -162,6 +166,8 @@ def _split_pairs(bounds: Any) -> tuple[Any, Any]:
         raise TypeError(f"bounds cannot be a {type(bounds).__name__}. {_FORMS}")
     pairs = list(bounds)
     two_arrays = len(pairs) == 2 and all(getattr(pair, "ndim", 0) for pair in pairs)
+    # As pairs, ([0, 0], [9, 9]) would leave nothing to search.
+    two_arrays |= [type(pair) for pair in pairs] == [list, list] and all(map(_is_fixed, pairs))
     if two_arrays and isinstance(bounds, tuple):
         raise ValueError(
             "bounds is a tuple of two arrays, which could be (lower, upper) or two pairs. "

@@ -15,7 +15,7 @@ from jaxms._space.layout import flatten
 
 # `Limits.share` in float32 and float64. A search can step inside an inequality, but an equality is
 # met only as well as it is computed.
-_OF_AN_INEQUALITY, _OF_AN_EQUALITY = (1e-6, 1e-11), (1e-5, 1e-9)
+_OF_AN_INEQUALITY, _OF_AN_EQUALITY = (1e-6, 1e-14), (1e-5, 1e-12)
 # A variable near zero counts as one of this size does, as a share of its box.
 _SMALLEST_SIZE = 0.01
 

@@ -125,7 +125,8 @@ class Lagrangian(Solver):
 
         excess = limits.excess(found.constraints)
         feasible = (excess <= limits.tolerance).all(axis=0)
-        tight = solved & ((gap <= by_precision(dtype, *_TIGHT)) | (old.projections > 0))
+        blur = xp.minimum((limits.tolerance / scales).max(axis=0), _NEARLY_TIGHT)
+        tight = solved & ((gap <= by_precision(dtype, *_TIGHT) + blur) | (old.projections > 0))
         # A gap that a tenfold penalty does not narrow is a local minimum of the violation.
         stagnant = (solves > _PATIENT_SOLVES) & (gap > _NO_PROGRESS * old.gap)
         hopeless = solved & ((solves >= _MAX_SOLVES) | stagnant)

@@ -156,19 +156,20 @@ def _solved(
     if not (free.any() and bends[-1] > 0):
         return step, 0.0
     roots = np.sqrt(np.maximum(bends, 1e-14 * bends[-1]) / 2)
-    rows = (floor > -reach) | (ceiling < reach)
+    # A constraint that the step cannot move, beside its excess, is a constant of the model.
+    is_movable = reach > np.finfo(float).eps * abs(np.clip(0, floor, ceiling))
+    rows = ((floor > -reach) | (ceiling < reach)) & is_movable
     is_slack = (floor < ceiling)[rows]
     matrix = np.block(
         [
             [roots[:, None] * axes.T, np.zeros((len(roots), is_slack.sum()))],
-            [normals[np.ix_(rows, free)], -np.diag(np.maximum(reach[rows], 1e-300))[:, is_slack]],
+            [normals[np.ix_(rows, free)], -np.diag(reach[rows])[:, is_slack]],
         ]
     )
     wanted = np.append(-axes.T @ gradient[free] / roots / 2, np.where(is_slack, 0, floor[rows]))
     slack = rows & (floor < ceiling)
     sides = [
-        np.append(d[free], t[slack] / np.maximum(reach[slack], 1e-300))
-        for d, t in ((low, floor), (high, ceiling))
+        np.append(d[free], t[slack] / reach[slack]) for d, t in ((low, floor), (high, ceiling))
     ]
     size = abs(matrix).max()
     found = lsq_linear(

@@ -223,3 +223,35 @@ def test_a_function_that_calls_back():
     sine.defjvps(lambda change, _, x: change * jnp.cos(x))
     result = jaxms.minimize(lambda x: jnp.sum(sine(3 * x) + 0.1 * x**2), BOX)
     assert_allclose(result.x, RIPPLES_X, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [1700000000123, -1])
+def test_a_seed_beyond_32_bits_gives_the_users_draws(seed):
+    def draw():
+        return jax.random.normal(jax.random.key(seed), (), jnp.float32)
+
+    result = jaxms.minimize(lambda x: (x[0] - draw()) ** 2, [(-4, 4)])
+    assert result.x[0] == pytest.approx(draw(), abs=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-22, 1e22])
+def test_a_float32_model_in_units_whose_squares_float32_cannot_hold(unit):
+    def model(t, a, k):
+        return (a * jnp.exp(-k * t)).astype(jnp.float32)
+
+    popt, pcov = jaxms.curve_fit(model, TIMES, unit * DECAY)
+    best, cov = optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), TIMES, DECAY)
+    assert_allclose(popt / [unit, 1], best, rtol=1e-4)
+    assert_allclose(np.sqrt(pcov.diagonal()) / [unit, 1], np.sqrt(cov.diagonal()), rtol=1e-2)
+
+
+def test_a_jax_model_compiles_no_single_operations_for_a_new_length(compilations):
+    """JAX keeps each of those for good, so memory would grow with every length."""
+
+    def model(t, a, k):
+        return a * jnp.exp(-k * t)
+
+    jaxms.curve_fit(model, TIMES, DECAY)
+    with compilations() as compiled:
+        jaxms.curve_fit(model, TIMES[:37], DECAY[:37])
+    assert compiled and not any("exp" in name or "multiply" in name for name in compiled)

@@ -92,6 +92,38 @@ def test_series_are_paired_by_label():
         jaxms.curve_fit(model, pd.Series(TIMES)[::-1], y)
 
 
+def test_so_are_the_rows_and_columns_of_a_covariance_matrix():
+    cov = np.outer(1 + TIMES, 1 + TIMES) * 0.6 ** abs(np.subtract.outer(range(40), range(40)))
+    order = np.random.default_rng(0).permutation(40)
+    table, y = pd.DataFrame(cov), pd.Series(DECAY)
+    for given, sigma in ((y, table), (xr.DataArray(y), xr.DataArray(table))):
+        shuffled = sigma.iloc[order, order] if given is y else sigma[order, order]
+        popt, _ = jaxms.curve_fit(model, TIMES, given, sigma=shuffled)
+        assert_allclose(popt, scipys(sigma=cov), rtol=1e-5)
+    with pytest.raises(ValueError, match="default labels"):
+        jaxms.curve_fit(model, TIMES[order], y[order], sigma=table)
+
+
+def test_a_stack_is_fitted_along_the_labels_of_x():
+    cube = xr.DataArray(np.tile(DECAY, (40, 1)).T, dims=("t", "pixel"))
+    popt, _ = jaxms.curve_fit_many(model, xr.DataArray(TIMES, dims="t"), cube)
+    assert_allclose(popt, [scipys()] * 40, 1e-3)
+    with pytest.raises(ValueError, match="different orders"):
+        jaxms.curve_fit_many(model, pd.Series(TIMES)[::-1], pd.DataFrame([DECAY] * 2))
+
+
+def test_a_masked_limit_is_no_number():
+    rate = np.ma.masked_equal([0.7, -999, 0.7], -999)
+    with pytest.warns(optimize.OptimizeWarning, match="1 INVALID_INPUT"):
+        fit = jaxms.curve_fit_many(model, TIMES, [DECAY] * 3, bounds=([0, rate], [9, rate]))
+    assert fit.result.success.tolist() == [True, False, True]
+
+
+def test_scipys_two_sides_are_not_taken_for_two_fixed_variables():
+    with pytest.raises(ValueError, match=r"Write jaxms.Bounds\(lower, upper\)"):
+        jaxms.least_squares(lambda x: x - 3, ([0, 0], [10, 10]))
+
+
 def test_maps_are_paired_by_dimension_and_coordinate():
     places = {"y": [0, 1, 2], "x": [5, 6, 7]}
     cube = xr.DataArray(np.tile(DECAY, (3, 3, 1)), places, ("y", "x", "t"))

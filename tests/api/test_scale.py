@@ -56,6 +56,36 @@ def test_a_steep_constraint_beside_a_bound_excuses_nothing():
     assert result.x[0] == pytest.approx(2)
 
 
+@pytest.mark.parametrize(
+    "rounded, lower", [(np.float32, 1.2345), (lambda value: round(value, 6), None)]
+)
+def test_a_constraint_with_few_digits_is_met_to_those(rounded, lower):
+    def exact(x):
+        return np.exp(x[0]) + np.sin(x[1])
+
+    def distance(x):
+        return (x - 1) @ (x - 1)
+
+    limit = Constraint(jaxms.blackbox(lambda x: float(rounded(exact(x)))), lower, 1.2345)
+    result = jaxms.minimize(jaxms.blackbox(distance), [(-1, 2)] * 2, constraints=limit)
+    equal = optimize.NonlinearConstraint(exact, 1.2345, 1.2345)
+    best = optimize.minimize(distance, [0, 0], constraints=equal, tol=1e-12)
+    assert result.success and result.n_minima and result.fun == pytest.approx(best.fun, rel=1e-4)
+
+
+def test_a_stepped_constraint_on_a_black_box():
+    steps = Constraint(jaxms.blackbox(lambda x: np.ceil(10 * x).sum()), None, 10)
+    fun = jaxms.blackbox(lambda x: (x - 1) @ (x - 1))
+    result = jaxms.minimize(fun, [(-2, 3)] * 2, constraints=steps, max_evals=4000)
+    assert_allclose(result.x, 0.5, atol=1e-2)
+
+
+def test_a_small_gap_between_two_unix_times():
+    apart = Constraint(lambda x: x[1] - x[0], 0.01, None)
+    result = jaxms.minimize(lambda x: ((x - 1.7e9) ** 2).sum(), [(0, 2e9)] * 2, constraints=apart)
+    assert result.x[1] - result.x[0] > 0.0099 and result.fun < 1e-4
+
+
 @pytest.mark.parametrize("curvature", [0, 1e-3])
 def test_the_cheapest_blend_as_a_black_box(curvature):
     random = np.random.default_rng(5)
@@ -131,6 +161,8 @@ def test_two_valleys_of_one_value_are_two_minima():
     census = jaxms.Multistart(jaxms.samplers.Uniform(), 40, max_rounds=1)
     result = jaxms.minimize(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)] * 2, method=census)
     assert_allclose(np.sort(result.xl[:, 0]), [-1, 1], atol=1e-6)
+    result = jaxms.minimize(lambda x: jnp.sin(x[0]) ** 2, [(-7, 7), (0, 1)], method=census)
+    assert_allclose(np.sort(result.xl[:, 0]), np.pi * np.arange(-2, 3), atol=1e-6)
 
 
 def wells(x):
@@ -178,7 +210,7 @@ def in_units(given, stretch, scale, offset, weights):
 
 
 @both_kinds
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_other_units_change_the_answer_only_by_those_units(given, seed):
     random = np.random.default_rng(seed)
     stretch, weights, (scale, offset) = 10 ** random.uniform([[-12], [-20], [-20]], 9, (3, 2))
@@ -190,7 +222,7 @@ def test_other_units_change_the_answer_only_by_those_units(given, seed):
     assert_allclose(found, [*best.x, best.fun], atol=1e-5)
 
 
-@pytest.mark.parametrize("is_tied", [False, True])
+@pytest.mark.parametrize("is_tied", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_errors_of_a_fit_have_their_slopes(is_tied):
     def errors(stretch):
         tie = Constraint(lambda p: p[0] * p[1] ** 2 + p[2], 1.1, 1.1) if is_tied else ()

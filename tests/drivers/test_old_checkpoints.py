@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen
-from stored_runs import LATER_RUNS, RUNS, WITH_X64_OFF, curve_fitting, ripples, told_by_hand
+from stored_runs import LATER_RUNS, RUNS, WITH_X64_OFF, beam, curve_fitting, ripples, told_by_hand
 from zoo import RIPPLES_FUN, SQUARE, assert_same
 
 import jaxms
@@ -155,3 +155,10 @@ def test_another_working_state_is_rebuilt_from_the_record(name, tmp_path, monkey
     if name == "x0":
         for start in np.linspace(-4, 4, 12).reshape(6, 2):
             assert part.runs.success[(part.runs.x0 == start).all(axis=1)].any()
+
+
+def test_an_answer_that_owes_all_to_the_old_tolerance_is_not_returned(tmp_path):
+    path = copy_of(tmp_path, "version-2-float32", "beam.npz")
+    with enable_x64(False), pytest.raises(ValueError, match="misses a constraint by 8e-06"):
+        beam(checkpoint=path)
+    assert jaxms.load(path).success

@@ -63,6 +63,16 @@ def test_so_do_processes_and_threads(path):
     assert jaxms.load(path).nfev == 90 and os.listdir(path.parent) == [path.name]
 
 
+def test_a_thread_that_only_looks_loses_nothing(path):
+    study = jaxms.AskTell(SQUARE, checkpoint=path)
+    with ThreadPoolExecutor(1) as thread:
+        telling = thread.submit(lambda: [study.tell([1, i / 60], i) for i in range(60)])
+        while not telling.done():
+            assert len(study.pending) == 0
+            time.sleep(0.002)
+    assert len(telling.result()) == jaxms.load(path).nfev == 60
+
+
 def test_a_second_run_on_a_file_in_use_is_refused(path):
     def run(**options):
         return jaxms.minimize(jaxms.blackbox(rosen), SQUARE, checkpoint=path, **options)

@@ -72,7 +72,9 @@ def test_an_exchange_swaps_whole_terms_past_fixed_variables(limits):
     tries, source = Tries.of(np.int32, first=[0], count=[1]), np.array([Source.EXCHANGE])
     u = {"probes": np.full((1, 9), 0.3), "choices": np.full((1, 10), 0.5)}
     with np.errstate(all="ignore"):
-        probes = redraws.probes(best, source, tries, u, 0, Cube.of(box, 0, best), box)
+        probes = redraws.probes(
+            best, source, np.ones(len(source)), tries, u, 0, Cube.of(box, 0, best), box
+        )
     assert probes.tolist() == [[7, 4, 70, 2, 1, 30, 2]]
 
 

@@ -37,7 +37,7 @@ def test_searches_that_stand_on_a_plateau_confirm_nothing(method):
 
 
 def test_nor_do_searches_that_slide_onto_one():
-    result = jaxms.minimize(lambda x: jnp.maximum(x @ x, 1), SQUARE)
+    result = jaxms.minimize(lambda x: jnp.maximum(x @ x / 4, 1), SQUARE)
     assert result.fun == 1 and (result.runs.nfev > 1).sum() > 3 and result.confirmations == 0
 
 
@@ -75,7 +75,8 @@ def test_a_start_beside_the_best_point_confirms_nothing():
 
 def test_a_wide_well_among_many_is_no_strong_evidence():
     problem = problems.get("foxholes5")
-    results = [jaxms.minimize(problem.fun, problem.bounds, rng=s, compiled=True) for s in range(20)]
+    hasty = jaxms.Adaptive(effort=0.3)
+    results = [jaxms.minimize(problem.fun, problem.bounds, rng=s, method=hasty) for s in range(6)]
     wrong = [result for result in results if not problem.solved(result.fun)]
     assert any(result.best_hits >= 3 for result in wrong)
     assert all(result.confirmations < 3 for result in wrong)

@@ -81,7 +81,7 @@ def with_errors(
     """The result with its uncertainty, the covariance as SciPy reports it, and the Jacobian."""
     statistics, options = fitting.statistics, fitting.options
     given = residuals, result.bounds, (), options.x0
-    dtype = fitting.model.dtype
+    dtype = fitting.precision_for(residuals)
     request = Request(*given, constraints=options.constraints, loss=statistics.loss, dtype=dtype)
     backend = read_problem(request).backend
     inputs, is_fixed = backend.inputs, backend.inputs.space.box.width == 0

@@ -22,6 +22,7 @@ DATES = (
     "Turn dates into numbers first, such as the days since the first: "
     "(t - t.min()) / np.timedelta64(1, 'D')."
 )
+_SAFE_IN_FLOAT32 = 1e10
 _MOST_AXES, _SHOWN_ROWS = 8, 10
 # A fit is exact if it misses the data by this share of their spread, in float32 and float64, or by
 # so many of their roundings.
@@ -57,6 +58,11 @@ class CurveData:
         size, spread = (abs(self.whitened(y)) for y in (self.y, self.y - self.y.mean()))
         spread = by_precision(dtype, *_EXACT) * namespace(size).minimum(spread, size)
         return ((spread + _ROUNDINGS * float(np.finfo(dtype).eps) * size) ** 2).sum()
+
+    @property
+    def overtaxes_float32(self) -> bool:
+        """Whether squares of the residuals could underflow or overflow there."""
+        return not 1 / _SAFE_IN_FLOAT32 < abs(self.whitened(self.y)).max() < _SAFE_IN_FLOAT32
 
     @functools.cached_property
     def axes(self) -> list[Array]:

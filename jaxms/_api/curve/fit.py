@@ -19,6 +19,7 @@ from jaxms._api.curve.search import POINTS_A_CALL, Fitting, searched
 from jaxms._api.curve.traced import fit_under_a_trace
 from jaxms._api.curve.watchdog import watching
 from jaxms._api.problem import in_trace
+from jaxms._base.checks import fits_in_memory
 from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._methods.protocol import Method
 from jaxms._objective.blackbox import BlackBox
@@ -109,7 +110,8 @@ def curve_fit(
     began, xdata = time.monotonic(), arguments.in_its_own_order(xdata)
     is_traced = in_trace(xdata, ydata, p0, sigma, bounds, kwargs.get("rng"))
     with contextlib.nullcontext() if is_traced else computing_in(DOUBLE):
-        names = parameter_names(f)
+        names, size = parameter_names(f), math.prod(getattr(ydata, "shape", ()))
+        fits_in_memory(8 * size * len(names), f"A fit of {size:,} points", "Bin them.", True)
         p0, bounds = labels.by_parameter(p0, bounds, names)
         xdata, sigma = labels.x_like_ydata(xdata, ydata), labels.like_ydata("sigma", sigma, ydata)
         p0 = arguments.read_p0(p0)

@@ -58,12 +58,22 @@ def like_ydata(name: str, item: Any, ydata: Any) -> Any:
     """
     if is_pandas(item) and is_pandas(ydata):
         for axis, own in enumerate(item.axes):
-            for theirs in ydata.axes[axis if item.ndim == 2 else 0 :][: 3 - item.ndim]:
+            is_one_of_two = item.ndim == ydata.ndim == 2
+            for theirs in [ydata.axes[axis]] if is_one_of_two else ydata.axes[::-1]:
                 if _is_reordered(own, theirs):
+                    if type(own).__name__ == "RangeIndex" and own.step == 1:
+                        raise ValueError(
+                            f"{name} has pandas' default labels, and ydata has the same in another "
+                            "order. Give both one index, or pass .to_numpy() to pair by position."
+                        )
                     item = item.reindex(theirs, axis=axis)
                 if set(own) == set(theirs):
                     break
         return item
+    if _is_xarray(item) and _is_xarray(ydata) and (item.ndim, ydata.ndim) == (2, 1):
+        (dim,) = ydata.dims  # a covariance matrix, whose second dimension has another name
+        if all(_is_reordered(item.indexes.get(d), ydata.indexes.get(dim)) for d in item.dims):
+            return item.sel({d: ydata.indexes[dim].values for d in item.dims}).to_numpy()
     if not (_is_xarray(item) and _is_xarray(ydata) and set(item.dims) & set(ydata.dims)):
         return item
     for dim in set(item.indexes) & set(ydata.indexes):
@@ -88,8 +98,11 @@ def x_like_ydata(xdata: Any, ydata: Any) -> Any:
     """A model gets x as it is given, so its rows are not moved where pandas might disagree."""
     if type(xdata) in (list, tuple) and any(map(_has_labels, xdata)):
         return type(xdata)(x_like_ydata(part, ydata) for part in xdata)
-    if is_pandas(xdata) and is_pandas(ydata) and ydata.ndim == 1:
-        check_alignment("xdata and ydata", [xdata, ydata])
+    if is_pandas(xdata) and is_pandas(ydata):
+        if ydata.ndim == xdata.ndim == 2:
+            check_alignment("The columns of xdata and ydata", [xdata.T, ydata.T])
+        is_a_row = ydata.ndim > xdata.ndim and len(xdata) == ydata.shape[1]
+        check_alignment("xdata and ydata", [xdata, ydata.T if is_a_row else ydata])
     if not (_is_xarray(xdata) and _is_xarray(ydata)):
         return xdata
     shared = [dim for dim in ydata.dims if dim in xdata.dims]
@@ -98,6 +111,13 @@ def x_like_ydata(xdata: Any, ydata: Any) -> Any:
         xdata = xdata.sel({dim: ydata.indexes[dim] for dim in shared if dim in xdata.indexes})
     is_in_order = shared == [dim for dim in xdata.dims if dim in shared]
     return xdata if is_in_order else xdata.transpose(..., *shared)
+
+
+def with_curves_last(ydata: Any, xdata: Any) -> Any:
+    """A stack's curves lie along the dimension of x."""
+    if _is_xarray(xdata) and _is_xarray(ydata) and xdata.ndim == 1 and xdata.dims[0] in ydata.dims:
+        return ydata.transpose(..., *xdata.dims)
+    return ydata
 
 
 def _is_reordered(own: Any, theirs: Any) -> bool:

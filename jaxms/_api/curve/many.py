@@ -125,6 +125,7 @@ def _read(
     model: Model, xdata: Any, ydata: Any, p0: Any, sigma: Any, bounds: Any, is_counts: bool
 ) -> tuple[StackData, tuple[str, ...]]:
     names = parameter_names(model.f)
+    ydata = labels.with_curves_last(ydata, xdata)
     _check_size(ydata, len(names))
     p0, bounds = labels.by_parameter(p0, bounds, names, ydata)
     xdata, sigma = labels.x_like_ydata(xdata, ydata), labels.like_ydata("sigma", sigma, ydata)

@@ -46,7 +46,8 @@ def arrays_in(x: Any, with_dates: bool = False) -> list[Array]:
 
 def is_dates(x: Any) -> bool:
     """Or spans of time."""
-    return getattr(getattr(x, "dtype", None), "kind", None) in ("m", "M")
+    dtype = getattr(x, "dtype", None)
+    return getattr(dtype, "kind", None) in ("m", "M") or type(dtype).__name__ == "PeriodDtype"
 
 
 def has_dates(x: Any) -> bool:

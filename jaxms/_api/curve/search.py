@@ -18,6 +18,7 @@ from jaxms._api.curve.rows import flattened
 from jaxms._api.options import Options
 from jaxms._api.solve import Curve, solve
 from jaxms._base.identity import describe, describe_extras
+from jaxms._base.precision import SINGLE
 from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import refusal
 from jaxms._drivers.supervisor import attach_result
@@ -63,12 +64,18 @@ class Fitting:
 
     def traced(self) -> Any:
         """The residuals in JAX, if the model has answered in it or the user asks; or else None."""
+        needs_float32 = self.options.dtype is None and self.model.dtype == SINGLE
+        if needs_float32 and self.data.overtaxes_float32:
+            return None  # as a black box, only the model itself runs in float32
         is_asked = self.options.mesh is not None or self.options.compiled
         if self.model.is_compiled or (
             is_asked and self.model.compiles(self.data.x, len(self.start))
         ):
             return self.model.traced(self.data)
         return None
+
+    def precision_for(self, residuals: Any) -> Any:
+        return self.options.dtype if isinstance(residuals, BlackBox) else self.model.dtype
 
     def broadcast_axes(self, plain: BlackBox) -> int | None:
         given = self.model, self.data, self.start, self.box, self.vectorized
@@ -107,7 +114,8 @@ def _search(fitting: Fitting, residuals: Any, share: float = 1) -> Result:
     cap = options.max_evals
     if not isinstance(residuals, BlackBox) and model.most_calls < np.inf:
         cap = min(cap or np.inf, POINTS_A_CALL * max(model.most_calls - model.calls, 1))
-    options = replace(options, max_evals=cap and max(int(share * cap), 1), dtype=model.dtype)
+    dtype = fitting.precision_for(residuals)
+    options = replace(options, max_evals=cap and max(int(share * cap), 1), dtype=dtype)
     # One shape for all data, so that new data compile nothing.
     curve = curve_of(data, np.resize(np.nan if fitting.tones is None else fitting.tones, TONES))
     if options.checkpoint is not None:

@@ -136,7 +136,8 @@ def lists_maps(data: Any, shape: tuple[int, ...]) -> bool:
 
 def parameters_by_curve(name: str, data: Any, shape: tuple[int, ...], n: int) -> np.ndarray:
     if lists_maps(data, shape) and len(data) == n:
-        data = np.stack(np.broadcast_arrays(*data), axis=-1)
+        maps = (np.ma.filled(as_array(name, part).astype(float), np.nan) for part in data)
+        data = np.stack(np.broadcast_arrays(*maps), axis=-1)
     array = by_curve(name, data, shape, n, "parameter")
     return np.broadcast_to(np.ma.filled(array.astype(float), np.nan), (*array.shape[:-1], n))
 

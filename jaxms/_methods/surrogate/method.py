@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from jaxms._base.checks import freeze_counts
+from jaxms._base.checks import at_most, freeze_counts
 from jaxms._base.enums import IntEnum
 from jaxms._methods.protocol import Method
 from jaxms._methods.surrogate import model as models
@@ -51,6 +51,7 @@ _CANDIDATES, _SEARCHES = 1000, 3
 _LOCAL_CANDIDATES, _LOCAL_SEARCHES = 200, 1
 # Rows of a surface, at most: a global one, and a local one.
 _MOST_ROWS, _MOST_LOCAL_ROWS = 1024, 256
+MOST_AT_ONCE = 10_000  # points, which take minutes to choose
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Surrogate(Method):
 
     def __post_init__(self) -> None:
         freeze_counts(self, optional=("batch",))
+        at_most("batch", self.batch or 1, MOST_AT_ONCE)
 
     _needs_host = True
 
