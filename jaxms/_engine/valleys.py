@@ -28,8 +28,7 @@ _NUDGE, _OF_THE_WAY = 0.02, 0.25
 _ALMOST_FLAT = 1e-6
 # So many of the longest gaps in a valley are tested for a ridge, from these places along each. It
 # has one if two searches in a row end more than this share of the gap apart.
-_GAPS, _ALONG, _PARTED = 12, np.array([0.25, 0.5, 0.75]), 0.7
-_FEWEST = 7  # points, which can show that
+_GAPS, _ALONG, _PARTED = 6, np.array([0.25, 0.5, 0.75]), 0.7
 _STEPS = 1000  # between chances for Ctrl-C
 
 
@@ -119,7 +118,7 @@ def _valleys(
     """
     from scipy.sparse import csgraph  # slow to import
 
-    if len(x) < _FEWEST or (box.wide & (np.ptp(x, axis=0) > 0)).any():
+    if len(x) <= _GAPS or (box.wide & (np.ptp(x, axis=0) > 0)).any():
         return [np.arange(len(x))]
     tree = csgraph.minimum_spanning_tree(np.sqrt([box.squared_gap(x, own) for own in x])).tocoo()
     longest = np.argsort(-tree.data)[:_GAPS]
@@ -128,7 +127,7 @@ def _valleys(
     chain = [a, *search(starts.reshape(-1, x.shape[1])).x.reshape(starts.shape), b]
     jumps = np.sqrt([box.squared_gap(*pair) for pair in itertools.pairwise(chain)])
     is_parted = jumps.max(axis=0) > _PARTED * tree.data[longest]
-    if 3 * is_parted.sum() <= 2 * len(longest):
+    if 2 * is_parted.sum() <= len(longest):
         tree.data[longest[is_parted]] = 0
         tree.eliminate_zeros()
     count, labels = csgraph.connected_components(tree, directed=False)

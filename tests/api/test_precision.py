@@ -231,7 +231,7 @@ def test_a_seed_beyond_32_bits_gives_the_users_draws(seed):
         return jax.random.normal(jax.random.key(seed), (), jnp.float32)
 
     result = jaxms.minimize(lambda x: (x[0] - draw()) ** 2, [(-4, 4)])
-    assert result.x[0] == pytest.approx(draw(), abs=1e-3)
+    assert result.x[0] == pytest.approx(float(draw()), abs=1e-3)
 
 
 @pytest.mark.parametrize("unit", [1e-22, 1e22])

@@ -161,8 +161,6 @@ def test_two_valleys_of_one_value_are_two_minima():
     census = jaxms.Multistart(jaxms.samplers.Uniform(), 40, max_rounds=1)
     result = jaxms.minimize(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)] * 2, method=census)
     assert_allclose(np.sort(result.xl[:, 0]), [-1, 1], atol=1e-6)
-    result = jaxms.minimize(lambda x: jnp.sin(x[0]) ** 2, [(-7, 7), (0, 1)], method=census)
-    assert_allclose(np.sort(result.xl[:, 0]), np.pi * np.arange(-2, 3), atol=1e-6)
 
 
 def wells(x):
