@@ -15,7 +15,11 @@ from jaxms._space.layout import flatten
 
 # `Limits.share` in float32 and float64. A search can step inside an inequality, but an equality is
 # met only as well as it is computed.
-_OF_AN_INEQUALITY, _OF_AN_EQUALITY = (1e-6, 1e-14), (1e-5, 1e-12)
+_OF_AN_INEQUALITY, _OF_AN_EQUALITY = (1e-6, 1e-14), (1e-5, 1e-9)
+# A small limit of an equality may be a difference of large terms, such as two dates. It is then met
+# to this share of itself, or to this share of the usual tolerance; but not if its `share` is this
+# large, as in float32 or in noise.
+_OF_THE_LIMIT, _TIGHTEST, _NOISY = 1e-6, 1e-3, 1e-8
 # A variable near zero counts as one of this size does, as a share of its box.
 _SMALLEST_SIZE = 0.01
 
@@ -54,7 +58,10 @@ class Limits(NamedTuple):
         size = xp.minimum(size, xp.minimum(point - lower, upper - point))
         shift = self.share[:, None] * size + 4 * float(np.finfo(point.dtype).eps) * xp.abs(point)
         terms = xp.where(xp.isfinite(normals), xp.abs(normals) * shift, 0)
-        return self._replace(tolerance=self.tolerance + (self.share > 0) * terms.sum(axis=1))
+        allowed = (self.share > 0) * terms.sum(axis=1)
+        is_difference = (self.lower == self.upper) & (self.lower != 0) & (self.share < _NOISY)
+        capped = xp.clip(_OF_THE_LIMIT * xp.abs(self.lower), _TIGHTEST * allowed, allowed)
+        return self._replace(tolerance=self.tolerance + xp.where(is_difference, capped, allowed))
 
     def by_row(self) -> "Limits":
         """From lanes last."""
