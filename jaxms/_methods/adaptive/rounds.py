@@ -178,7 +178,9 @@ class AdaptiveRounds(Method):
         jobs = _jobs(state, source, is_fair, starts, length, box)
         jobs = jobs._replace(count=xp.where(begun, width, 0))
         plan = Plan(probes, n_samples + count.sum(), jobs, tries, is_fair, begun)
-        done = evidence.is_done(state.counts, state.effort, box) & ~has_lower_sample
+        # Infeasible samples say nothing of where the wells are, so searches must say more.
+        effort = state.effort * (1 + state.samples.share_infeasible())
+        done = evidence.is_done(state.counts, effort, box) & ~has_lower_sample
         used = put(
             state.samples.used, xp.where(source == Source.SAMPLE, sample, self.n_samples), True
         )

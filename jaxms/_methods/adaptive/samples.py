@@ -45,6 +45,12 @@ class Samples(NamedTuple):
         is_above = (rises > 0) & (self.scores <= infeasible_floor(self.scores.dtype))
         return xp.where(is_above.any(axis=-1), xp.where(is_above, rises, np.inf).min(axis=-1), 0)
 
+    def share_infeasible(self) -> Array:
+        xp, dtype = namespace(self.scores), self.scores.dtype
+        is_known = xp.isfinite(self.scores)
+        count = (is_known & (self.scores > infeasible_floor(dtype))).sum()
+        return (count / xp.maximum(is_known.sum(), 1)).astype(dtype)
+
     def untied(self, count: Array) -> Array:
         """How many of the newest `count` have a finite value that no other has."""
         xp = namespace(self.scores)
