@@ -8,7 +8,7 @@ from jaxms._base.arrays import Array, namespace
 from jaxms._base.status import SearchStatus
 from jaxms._space.box import Box
 from jaxms._space.constraints import infeasible_floor
-from jaxms.local._protocol import StepInfo, value_tolerance
+from jaxms.local._protocol import StepInfo, rounding, value_tolerance
 from jaxms.local._saddles import nudged, untested
 from jaxms.local._searches import Homes
 
@@ -40,8 +40,7 @@ class Doubt(NamedTuple):
     begins: Array  # at the next point
 
     def is_unmoved_by(self, score: Array) -> Array:
-        """The second run may end at a copy of the first end, which is lower only by chance."""
-        return score >= self.score - value_tolerance(self.score, self.ftol)
+        return score >= self.score - rounding(self.score)
 
 
 def is_crawling(best: Best, steps: Array, gain: Array, to_beat: Array, is_brief: bool) -> Array:

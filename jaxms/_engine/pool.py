@@ -182,9 +182,9 @@ def tell(
     ):
         info = info._replace(status=final_status(info, best.score, out_of_steps))
         if not solver._hides_calls:
-            is_hurried = xp.less(to_beat, np.inf)
+            is_hurried, may_go_on = xp.less(to_beat, np.inf), ~out_of_steps & ~xp.isnan(to_beat)
             doubt, info = tested_for_saddles(
-                doubt, info, best, start, found.gradient, ~out_of_steps, is_hurried, box
+                doubt, info, best, start, found.gradient, may_go_on, is_hurried, box
             )
     status = info.status
     if jobs.homes is not None:

@@ -324,7 +324,7 @@ class HostObjective(Functions):
             return np.max(np.where(gap > 0, gap / near, 0))
 
         outputs, jacobian = memory["outputs"], np.full((len(memory["outputs"]), len(point)), np.nan)
-        if distance("latest_at") < min(distance("jacobian_at"), 1):
+        if distance("latest_at") <= min(distance("jacobian_at"), 1):
             jacobian = memory["latest"]
             if (point != RatedPoint(memory["best"]).x).any():
                 step = space.to_user(point) - space.to_user(memory["latest_at"])

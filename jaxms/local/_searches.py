@@ -29,7 +29,9 @@ class Jobs(NamedTuple):
     starts: Array  # (searches, n)
     radius: Array  # (searches,) the length of the first step
     cutoff: Array  # (searches,) a search that will plainly end above this may stop early
-    best: Array  # (searches,) so may one that crawls, far above this
+    # (searches,) So may one that crawls, far above this. NaN marks a start that is known to be a
+    # minimum, and needs no test for a saddle, which could end at another copy of it.
+    best: Array
     count: Array  # ()
     homes: Homes | None = None  # a search that is falling back into its home ends there
     # Only a fit has these:

@@ -169,5 +169,6 @@ def _finishing(state: State, box: Box, empty: Plan) -> Plan:
     is_tidying, settles = (state.is_in(phase) & has_value for phase in (Phase.TIDY, Phase.SETTLE))
     probes, n_probes = either(is_tidying, proposed, lambda: (empty.probes, 0))
     steps = xp.full(len(state.is_blind), _STEPS_OF_THE_LAST)
-    jobs = empty.jobs._replace(count=settles.astype(np.int32), steps=steps)
+    best = np.full(len(empty.jobs.best), np.nan, state.copy.dtype)
+    jobs = empty.jobs._replace(count=settles.astype(np.int32), steps=steps, best=best)
     return empty._replace(probes=probes, n_probes=n_probes, jobs=jobs)
