@@ -3,6 +3,7 @@
 import contextlib
 import os
 import threading
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,7 +31,8 @@ from jaxms.local import BFGS
 # The searches on a surface: their limits, in coordinates that any ellipsoid maps to, and steps.
 _REACH, _STEPS = 10.0, 40
 _WAIT = 3600.0  # seconds for the file, while another process asks
-_ONE_THREAD = threading.RLock()  # not a study's own, which could then not be copied or pickled
+# Each study's, kept apart from it so that it can be copied and pickled.
+_LOCKS: weakref.WeakKeyDictionary["AskTell", Any] = weakref.WeakKeyDictionary()
 
 
 def search_surface(fun: Any, starts: np.ndarray, args: tuple[Any, ...]) -> np.ndarray:
@@ -125,16 +127,20 @@ class AskTell:
     @property
     def pending(self) -> Any:
         """The points that were asked for and not yet told, as a stack."""
-        with _ONE_THREAD:
+        with self._one_thread:
             self._study.resume(self._file)
             return self._in_users_terms([x for x, _ in self._study.pending])
 
     @property
     def result(self) -> Result:
         """The result so far. Its status is RUNNING, since only you know when to stop."""
-        with _ONE_THREAD:
+        with self._one_thread:
             self._study.resume(self._file)
             return self._result()
+
+    @property
+    def _one_thread(self) -> contextlib.AbstractContextManager[Any]:
+        return _LOCKS.setdefault(self, threading.RLock())
 
     def _result(self) -> Result:
         space = self._inputs.space
@@ -151,7 +157,7 @@ class AskTell:
         """The file is the study, which others may share. A change is saved whole or not made."""
         study, file = self._study, self._file
         held = contextlib.nullcontext() if file is None else file.held(_WAIT)
-        with _ONE_THREAD, computing_in(DOUBLE), held:
+        with self._one_thread, computing_in(DOUBLE), held:
             study.resume(file)
             before = study.mark()
             try:
