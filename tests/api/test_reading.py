@@ -90,6 +90,8 @@ def test_series_are_paired_by_label():
     assert_allclose(popt, scipys(sigma=1 + TIMES), rtol=1e-5)
     with pytest.raises(ValueError, match="different orders"):
         jaxms.curve_fit(model, pd.Series(TIMES)[::-1], y)
+    with pytest.raises(ValueError, match="only some of their labels"):
+        jaxms.curve_fit(model, np.delete(TIMES, 3), y.drop(3), sigma=sigma.drop(30))
 
 
 def test_so_are_the_rows_and_columns_of_a_covariance_matrix():

@@ -61,7 +61,7 @@ def like_ydata(name: str, item: Any, ydata: Any) -> Any:
             is_one_of_two = item.ndim == ydata.ndim == 2
             for theirs in [ydata.axes[axis]] if is_one_of_two else ydata.axes[::-1]:
                 if _is_reordered(own, theirs):
-                    if type(own).__name__ == "RangeIndex" and own.step == 1:
+                    if _is_default(own):
                         raise ValueError(
                             f"{name} has pandas' default labels, and ydata has the same in another "
                             "order. Give both one index, or pass .to_numpy() to pair by position."
@@ -69,6 +69,12 @@ def like_ydata(name: str, item: Any, ydata: Any) -> Any:
                     item = item.reindex(theirs, axis=axis)
                 if set(own) == set(theirs):
                     break
+            else:
+                if _overlap_in_part(own, ydata.axes[axis if is_one_of_two else -1]):
+                    raise ValueError(
+                        f"{name} and ydata share only some of their labels. Select the same rows "
+                        "of both, or pass .to_numpy() to pair by position."
+                    )
         return item
     if _is_xarray(item) and _is_xarray(ydata) and (item.ndim, ydata.ndim) == (2, 1):
         (dim,) = ydata.dims  # a covariance matrix, whose second dimension has another name
@@ -124,6 +130,17 @@ def _is_reordered(own: Any, theirs: Any) -> bool:
     if own is None or theirs is None or len(own) != len(theirs) or own.equals(theirs):
         return False
     return own.is_unique and theirs.is_unique and bool(own.isin(theirs).all())
+
+
+def _is_default(index: Any) -> bool:
+    return type(index).__name__ == "RangeIndex" and index.step == 1
+
+
+def _overlap_in_part(own: Any, theirs: Any) -> bool:
+    """As after each has dropped its own missing rows."""
+    if len(own) != len(theirs) or _is_default(own) or _is_default(theirs):
+        return False
+    return bool(own.isin(theirs).any()) and not _are_alike(own, theirs)
 
 
 def _are_alike(own: Any, theirs: Any) -> bool:
