@@ -17,13 +17,17 @@ from jaxms._base.kernels import materialize
 
 def golden_sequence(index: Array, dtype: Any) -> Array:
     """Multiples of the golden ratio modulo 1, of which any run is evenly spread."""
-    return ((index.astype(np.uint32) * np.uint32(0x9E3779B9)) >> 9).astype(dtype) / 2**23 + 2**-24
+    return _in_unit(index.astype(np.uint32) * np.uint32(0x9E3779B9), dtype)
 
 
 def kronecker_sequence(index: Array, n: int, dtype: Any) -> Array:
     """The same in n variables: a row for each index, of multiples of the roots of primes."""
-    bits = index.astype(np.uint32)[:, None] * _roots_of_primes(n)
-    return (bits >> 9).astype(dtype) / 2**23 + 2**-24
+    return _in_unit(index.astype(np.uint32)[:, None] * _roots_of_primes(n), dtype)
+
+
+def _in_unit(words: Array, dtype: Any) -> Array:
+    """Strictly between 0 and 1, and the same in float32 and float64."""
+    return ((words >> 9).astype(dtype) + 0.5) / 2**23
 
 
 @functools.lru_cache(maxsize=16)
@@ -44,8 +48,7 @@ def draw(key: Array, dtype: Any, **shapes: tuple[int, ...]) -> tuple[Array, dict
 
     numbers, first = {}, 2
     for name, shape in shapes.items():
-        bits = words(first, math.prod(shape)) >> 9
-        numbers[name] = materialize((bits.astype(dtype) + 0.5) / 2**23).reshape(shape)
+        numbers[name] = materialize(_in_unit(words(first, math.prod(shape)), dtype)).reshape(shape)
         first += math.prod(shape)
     return words(0, 2), numbers
 
