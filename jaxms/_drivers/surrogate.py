@@ -13,6 +13,7 @@ from jaxms._drivers.supervisor import Stretch
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Record
 from jaxms._engine.state import StopAt
+from jaxms._objective.host import Trials
 from jaxms._results.types import Result
 
 # A fit without `jac` keeps calls for the differences behind its standard errors, if they are no
@@ -86,7 +87,7 @@ class SurrogateRun:
         if objective.calls < self.study.budget and not is_solved:
             return Status.RUNNING
         if self.for_errors and objective.calls <= self.study.budget and best:
-            unit, precise = inputs.space.box.scale_at(best.x[None]), np.zeros(1, bool)
+            unit, no = inputs.space.box.scale_at(best.x[None]), np.zeros(1, bool)
             with np.errstate(all="ignore"):
-                objective.evaluate(inputs, best.x[None], unit, precise, np.full(1, np.inf))
+                objective.evaluate(inputs, Trials(best.x[None], unit, no, np.full(1, np.inf), no))
         return Status.MAX_ROUNDS

@@ -17,7 +17,7 @@ from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt
 from jaxms._methods.protocol import Plan, Traits
 from jaxms._objective.calls import Memory, best_in
 from jaxms._objective.evaluation import Inputs, Linearization, in_lanes
-from jaxms._objective.host import HostObjective
+from jaxms._objective.host import HostObjective, Trials
 from jaxms._objective.outputs import OutputLayout
 from jaxms.local._protocol import Solver, rounding
 from jaxms.local._searches import Jobs, Solutions
@@ -153,15 +153,16 @@ class HostBackend(Backend):
         precise |= (point.dtype == np.float32) | (objective.relative_noise > 0)
         projects = jobs.linear is not None and solver._takes_projections and jobs.linear[0].any()
         linear = jobs.linear[0] if projects else None
-        most = objective.cost(inputs, precise, linear)
+        ceiling = np.where(first, np.inf, solver._ceiling(lanes.solver))
+        trials = Trials(points, units, precise, ceiling, queue.job_steps == 0)
+        most = objective.cost(inputs, trials, linear)
         moving = np.flatnonzero(busy & ((busy * most).cumsum() <= budget))
         cost = np.zeros(len(busy), np.int32)
         if len(moving) == 0:
             return lanes, queue, cost
-        ceiling = np.where(first, np.inf, solver._ceiling(lanes.solver))
         size = self._points_at_once(most.max())
         parts = [
-            objective.evaluate(inputs, points[i], units[i], precise[i], ceiling[i], linear)
+            objective.evaluate(inputs, Trials._make(part[i] for part in trials), linear)
             for i in np.split(moving, range(size, len(moving), size))
         ]
         moved, found, cost[moving] = functools.reduce(concatenate, parts)

@@ -22,6 +22,9 @@ _FIRST_RUNG, _RUNG, _MOST_RUNGS, _STRAIGHT = 1e-4, 30.0, 25, 1e-11
 _CROOKED, _CROOKED_IN_NOISE = 0.1, 0.5
 # No step is lengthened beyond this share of its variable's size.
 _LONGEST = 3e-3
+# A change of so few last digits is lost in rounding. A step this many times as long still changes
+# only the eighth digit.
+_LAST_DIGITS, _UNTIL_FELT = 16, 1e6
 # The usual step may span a feature if it bends the outputs by this share of their size. It does if
 # a shorter one shows a curvature that differs by the second share, and that a still shorter one
 # confirms to the third.
@@ -95,6 +98,36 @@ def lengthened(
     central = np.minimum(share * lift, np.cbrt(share**2 * lift))
     wanted = np.minimum(np.where(precise, central, share * np.sqrt(lift)), _LONGEST)
     return steps * np.maximum(wanted / share, 1)[:, None]
+
+
+def longer_steps(points: np.ndarray, box: Box) -> np.ndarray:
+    """How often each variable's step can grow in `felt_slopes`."""
+    room = _LONGEST * box.reach_at(points) / steps_at(points, box.scale_at(points), 0)
+    return (np.log(np.where(box.wide, room, 1)) / np.log(_UNTIL_FELT)).astype(np.int32)
+
+
+def felt_slopes(
+    call: Callable[[np.ndarray], np.ndarray],
+    point: np.ndarray,
+    outputs: np.ndarray,
+    slopes: np.ndarray,
+    box: Box,
+) -> np.ndarray:
+    """With longer steps in each wide variable whose effect on the first output is lost in rounding.
+
+    A start at 1 Hz is no minimum, though the function changes only over gigahertz.
+    """
+    steps, most = steps_at(point, box.scale_at(point), 0), longer_steps(point, box)
+    for rung in range(most.max()):
+        is_lost = abs(slopes) * steps[:, None] <= _LAST_DIGITS * np.spacing(abs(outputs))
+        is_lost &= (is_lost[:, 0] & (rung < most))[:, None]
+        if not is_lost.any():
+            break
+        steps, lost = steps * _UNTIL_FELT, box.holding(~is_lost[:, 0], point)
+        near = stencils(point[None], lost, steps[None], np.zeros(1, bool))
+        longer = near.derivatives(outputs[None], call(near.points))[0]
+        slopes = np.where(is_lost & np.isfinite(longer), longer, slopes)
+    return slopes
 
 
 def narrow_units(

@@ -3,6 +3,8 @@
 NumPy's warnings must be off. The user's functions still run under the user's own settings.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxms._base.arrays import as_columns, by_precision
@@ -10,8 +12,10 @@ from jaxms._objective.calls import Calls, Functions, Memory, RatedPoint
 from jaxms._objective.differences import (
     along_each,
     careful_slopes,
+    felt_slopes,
     finer_units,
     lengthened,
+    longer_steps,
     most_calls_for_units,
     narrow_units,
     stencils,
@@ -33,7 +37,19 @@ _ALL = slice(None)
 # Central differences of an exact function are best with a step this many times a one-sided one.
 _CENTRAL = 30
 _FELT_IN_A_SLOPE = 1e-10
+# Where no sample has shown the range of values, points so far from the start do, in its units.
+_ACROSS = np.array([[-0.1], [0.1]])
 _MARGIN = 10  # on an accuracy that has been measured
+
+
+class Trials(NamedTuple):
+    """Points of searches, a row for each."""
+
+    points: np.ndarray
+    units: np.ndarray
+    precise: np.ndarray  # it wants central differences
+    ceiling: np.ndarray  # above this value it wants none
+    first: np.ndarray  # it is a search's start
 
 
 class HostObjective(Functions):
@@ -129,6 +145,8 @@ class HostObjective(Functions):
             return
         is_first = "units" not in self.memory
         most = LINE_POINTS + self.squares * (1 + len(centre) + LINE_POINTS)
+        wants_range = is_first and not self.squares and "range" not in self.memory
+        most += wants_range * len(_ACROSS)
         if budget < most + is_first * most_calls_for_units(len(centre)):
             return
 
@@ -137,13 +155,15 @@ class HostObjective(Functions):
 
         def along(units: np.ndarray) -> Noise:
             outputs = outputs_at(self.noise.line(centre, units, box))
-            self._note_range(self.noise.extrapolated(outputs[:, 0]))
+            self._note_range(outputs[:, 0])
             return self.noise.measured(outputs, RatedPoint(self.memory["best"]).score, self.squares)
 
         units = self.first_units(centre, box)
         if is_first:
             self.memory["units"] = narrow_units(outputs_at, centre, box, units)
         units = np.minimum(units, self.memory["units"])
+        if wants_range:
+            self.probe(inputs, box.clip(centre + _ACROSS * units).astype(centre.dtype))
         noise = along(units)
         if noise.is_present and self.squares:  # unless the line crossed a narrow feature
             points, outputs = centre[None], self.call(inputs, centre[None]).outputs
@@ -158,22 +178,24 @@ class HostObjective(Functions):
         """Before any slope is known. A fit's parameter is as likely to be 1e-10 as 1."""
         return np.where(box.wide & (points != 0) & self.squares, abs(points), box.scale_at(points))
 
-    def cost(self, inputs: Inputs, precise: np.ndarray, linear: np.ndarray | None) -> np.ndarray:
+    def cost(self, inputs: Inputs, trials: Trials, linear: np.ndarray | None) -> np.ndarray:
         """The most calls that `evaluate` makes for each point."""
-        slopes = self.differenced * (1 + precise) * np.count_nonzero(inputs.space.box.width)
+        box = inputs.space.box
+        slopes = self.differenced * (1 + trials.precise) * np.count_nonzero(box.width)
+        if (starts := self._wide_starts(trials, box)).any():
+            slopes += starts * longer_steps(trials.points, box).sum(axis=1)
         return 1 + slopes * (1 + self.squares) + (0 if linear is None else self.probe_cost(linear))
 
+    def _wide_starts(self, trials: Trials, box: Box) -> np.ndarray:
+        """Where a search takes its units from differences. A fit has its own way to them."""
+        return trials.first & (self.differenced and not self.squares and bool(box.wide.any()))
+
     def evaluate(
-        self,
-        inputs: Inputs,
-        points: np.ndarray,
-        units: np.ndarray,
-        precise: np.ndarray,
-        ceiling: np.ndarray,
-        linear: np.ndarray | None = None,
+        self, inputs: Inputs, trials: Trials, linear: np.ndarray | None = None
     ) -> tuple[np.ndarray, Evaluation, np.ndarray]:
         """The points, after any projection; their evaluations, with the points first; and the
-        calls of each. No differences are taken above the `ceiling`."""
+        calls of each."""
+        points, units, precise, ceiling, _ = trials
         found = self.call(inputs, points, not self.differenced)
         costs = np.ones(len(points), np.int32)
         if linear is not None:
@@ -194,12 +216,26 @@ class HostObjective(Functions):
             given = points[rows], found.outputs[rows], units[rows], precise[rows]
             slopes, calls = self._differences(inputs, *given, may_repeat=self.squares)
             costs[rows] += calls
+            if (starts := self._wide_starts(trials, inputs.space.box)[rows]).any():
+                for row, i in zip(starts.nonzero()[0], wanted.nonzero()[0][starts], strict=True):
+                    before = self.calls
+                    slopes[row] = self._felt(inputs, points[i], found.outputs[i], slopes[row])
+                    costs[i] += self.calls - before
         sloped = Calls(found.outputs[rows], slopes, found.ratings[rows])
         if len(inputs.limits.lower) and len(slopes):
             sloped = self._remembered(
                 self._near(inputs, points[rows], slopes), points[rows], *sloped[:2]
             )
         return points, self._digest(inputs, points, found, sloped, rows), costs
+
+    def _felt(
+        self, inputs: Inputs, point: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """`felt_slopes`, by the user's coordinates."""
+        space = inputs.space
+        stretch = space.stretch(space.to_user(point))[:, None]
+        given = point, outputs, slopes * stretch, space.box
+        return felt_slopes(lambda points: self.call(inputs, points).outputs, *given) / stretch
 
     def _near(self, inputs: Inputs, points: np.ndarray, slopes: np.ndarray) -> Inputs:
         """With the tolerances that a search has at these points."""

@@ -63,11 +63,6 @@ class Noise(Packed):
         points = np.round(centre / grain) * grain + np.arange(1, count + 1)[:, None] * step
         return box.clip(points.astype(centre.dtype))
 
-    def extrapolated(self, values: np.ndarray) -> np.ndarray:
-        """The first of the values along `line`, and where their slope leads over a whole size."""
-        spacing = _SPACINGS[self.tied_lines % len(_SPACINGS)]
-        return values[0] + np.array([0, np.diff(values).mean() / spacing])
-
     def measured(self, outputs: np.ndarray, score: float, squares: bool) -> "Noise":
         """What the outputs along `line` show, at a best point of this score."""
         nothing = Noise.of(float, score=score)

@@ -17,6 +17,8 @@ from jaxms._base.kernels import over_variables
 # A variable is wide from this many times its size on. Below that, float32 still resolves it, and
 # uniform samples still fall near enough for a search to get there.
 WIDE = 1e4
+# An open side is followed out to this many times the variable's size, where nothing nearer shows.
+_REACH = 1e12
 # The size of a logarithm, so that an open log scale is sampled over a few decades at a time.
 _LOG_SIZE = 3.0
 
@@ -46,6 +48,11 @@ class Box(NamedTuple):
         """The width, or for a wide variable its own size at these points."""
         xp = namespace(self.lower, points)
         return xp.where(self.wide, xp.maximum(xp.abs(points), self.size), self.width)
+
+    def reach_at(self, points: Array) -> Array:
+        """The most that a wide variable's true scale may be."""
+        xp, is_open = namespace(self, points), self.width > horizon(self.lower.dtype)
+        return xp.minimum(xp.where(is_open, _REACH * self.scale_at(points), np.inf), self.width)
 
     def clip(self, points: Array) -> Array:
         return clip(points, self.lower, self.upper)

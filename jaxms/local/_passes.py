@@ -18,9 +18,9 @@ from jaxms.local._protocol import Frame, Solver, StepInfo, StepInput, value_tole
 # A unit is at most this many times the variable's sensitivity, and on a first pass at least this
 # share of it. BFGS learns such a spread of scales in a few steps.
 _MOST_SENSITIVITIES, _LEAST_SENSITIVITY = 10.0, 1e-3
-# It stays within these factors of the variable's scale, in float32 and float64. That ends the
-# passes of a search whose minimum is at zero.
-_FINEST, _COARSEST = (1e-12, 1e-20), 1e12
+# It stays above this share of the variable's scale, in float32 and float64. That ends the passes of
+# a search whose minimum is at zero.
+_FINEST = 1e-12, 1e-20
 # A variable whose sensitivity is under this share of its size is a place far from zero, such as a
 # date. Its size then says nothing, and a step of that size would leave the basin of the start.
 _FAR_FROM_ZERO = 1e-4
@@ -59,7 +59,7 @@ def step_in_passes(
         return state, old and old._replace(unit=scale), info
     begins = first | old.begins
     unit = _unit(xp.abs(x), scale, solver._sensitivity(trial.found), first)
-    unit = xp.where(box.wide, xp.minimum(unit, box.width), scale)
+    unit = xp.where(box.wide, xp.minimum(unit, box.reach_at(x)), scale)
     unit = materialize(xp.where(begins, unit, old.unit))
     radius = xp.where(first, trial.radius, _LATER_RADIUS)
     trial = trial._replace(frame=trial.frame._replace(unit=unit), first=begins, radius=radius)
@@ -103,6 +103,6 @@ def _unit(size: Array, scale: Array, sensitivity: Array, first: Array) -> Array:
     finest = by_precision(size.dtype, *_FINEST) * scale
     unit = xp.clip(_MOST_SENSITIVITIES * sensitivity, xp.maximum(size, finest), scale)
     # At a minimum every slope is small, so only a start can show that a unit is too small.
-    least = xp.minimum(_LEAST_SENSITIVITY * sensitivity, _COARSEST * scale)
+    least = _LEAST_SENSITIVITY * sensitivity
     at_a_start = xp.where(sensitivity < _FAR_FROM_ZERO * size, sensitivity, xp.maximum(unit, least))
     return xp.where(known, xp.where(first, at_a_start, unit), scale)

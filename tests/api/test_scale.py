@@ -208,7 +208,20 @@ def in_units(given, stretch, scale, offset, weights):
 
 
 @both_kinds
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("unit, upper", [(1e9, 5e9), (1e9, None), (1e22, 5e22)])
+def test_a_start_that_is_tiny_for_its_variable_is_no_minimum(given, unit, upper):
+    fun = given(lambda x: 1 + ((x / unit - np.array([3, 1])) ** 2).sum())
+    result = jaxms.minimize(fun, [(0, upper)] * 2, x0=[1, 1])
+    assert_allclose(result.xl / unit, [[3, 1]], rtol=1e-5)
+
+
+def test_a_black_box_that_starts_where_it_is_flat_ends_as_precisely():
+    runs = jaxms.local_search(jaxms.blackbox(lambda x: x[0] ** 3 + x[0] ** 4), [(-2, 2)], [[0]])
+    assert_allclose(runs.x, -0.75, rtol=1e-7)
+
+
+@both_kinds
+@pytest.mark.parametrize("seed", range(6))
 def test_other_units_change_the_answer_only_by_those_units(given, seed):
     random = np.random.default_rng(seed)
     stretch, weights, (scale, offset) = 10 ** random.uniform([[-12], [-20], [-20]], 9, (3, 2))
