@@ -54,6 +54,15 @@ def test_a_region_of_failures_does_not_hide_the_noise(failure):
     assert np.median(heights) < 1e-4 and max(heights) < 3e-3
 
 
+def test_fine_ripples_are_not_taken_for_noise():
+    def rippled(x):
+        bells = np.exp(-2 * np.log(2) * ((x - 0.1) / 0.8) ** 2)
+        return -(bells * (np.sin(5 * np.pi * x) ** 6 + 0.1 * np.cos(500 * np.pi * x) ** 2)).sum()
+
+    lowest = [jaxms.minimize(blackbox(rippled), [(0, 1)] * 2, rng=seed).fun for seed in range(12)]
+    assert np.isclose(lowest, -2.2).sum() >= 8  # about nine runs in ten do
+
+
 def test_the_middle_of_the_box_is_tried():
     result = jaxms.minimize(blackbox(lambda x: x @ x if x.any() else -1.0), SQUARE, max_evals=200)
     assert result.fun == -1

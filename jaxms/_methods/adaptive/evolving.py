@@ -43,6 +43,8 @@ _OF_THE_DEPTH = 1e-16  # or at this scatter, which ends a run towards a minimum 
 _HOPELESS = 30
 # Runs without a gain that end the call, at an effort of 1.
 _FRUITLESS_RUNS = 2
+# A run has come to the record again if it ends within this share of its depth.
+_LEVEL = 1e-4
 # The last search starts from a point that is all but a minimum.
 _POLISH_RADIUS = 1e-3
 
@@ -104,24 +106,29 @@ class Evolving(Method):
         return state._replace(adaptive=self.adaptive._warm_start(state.adaptive, known, box))
 
     def _update(self, state: _State, outcome: Outcome, box: Box) -> tuple[_State, Array]:
-        xp = namespace(state.key)
+        xp, polished, end = namespace(state.key), state.phase == _POLISHING, outcome.solutions[0]
+        # In noise a champion is a lucky draw. If a search descends from it, those were ripples.
+        is_smooth = polished & (end.status == SearchStatus.CONVERGED)
+        is_smooth &= end.score < state.run.score
+        state = state._replace(noise=xp.where(is_smooth, 0, state.noise))
         ends = outcome.solutions.replace(ftol=outcome.solutions.ftol + state.noise)
         adaptive, independent = self.adaptive._update(
             state.adaptive, outcome._replace(solutions=ends), box
         )
-        gained, polished = (
-            adaptive.best.score < state.adaptive.best.score,
-            state.phase == _POLISHING,
-        )
+        gained = adaptive.best.score < state.adaptive.best.score
         is_void = adaptive.samples.on_plateau(ends) | ~xp.isfinite(ends.score)
         is_void |= ends.status == SearchStatus.RETURNED
         is_void &= (ends.calls > 0) & outcome.plan.is_round
+        fruitless = xp.where(gained, 0, state.fruitless + polished)
+        # Among ripples searches work, so runs that keep ending in other wells hand back to them.
+        is_elsewhere = end.score - adaptive.best.score > _LEVEL * adaptive.samples.depth(end.score)
+        hands_back = is_smooth & is_elsewhere & (fruitless >= _FRUITLESS_RUNS * adaptive.effort)
         searched = state._replace(
             adaptive=adaptive,
             void=state.void + is_void.sum(),
             phase=np.int32(_SEARCHING),
-            fruitless=xp.where(gained, 0, state.fruitless + polished),
-            ahead=xp.where(gained, polished, state.ahead),
+            fruitless=fruitless,
+            ahead=xp.where(gained, polished, state.ahead & ~hands_back),
         )
         spent = outcome.plan.n_probes + ends.calls.sum()
         searching = state.phase == _SEARCHING
