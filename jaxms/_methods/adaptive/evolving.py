@@ -122,7 +122,7 @@ class Evolving(Method):
         fruitless = xp.where(gained, 0, state.fruitless + polished)
         # Among ripples searches work, so runs that keep ending in other wells hand back to them.
         is_elsewhere = end.score - adaptive.best.score > _LEVEL * adaptive.samples.depth(end.score)
-        hands_back = is_smooth & is_elsewhere & (fruitless >= _FRUITLESS_RUNS * adaptive.effort)
+        hands_back = is_smooth & is_elsewhere & _is_spent(fruitless, adaptive.effort)
         searched = state._replace(
             adaptive=adaptive,
             void=state.void + is_void.sum(),
@@ -152,7 +152,7 @@ class Evolving(Method):
         done = status != Status.RUNNING
         # A best value that no second search has hit may lie on a slope that searches cannot see.
         begins |= is_between & done & (state.runs == 0) & (adaptive.counts.hits <= 1)
-        done |= state.ahead & (state.fruitless >= _FRUITLESS_RUNS * state.adaptive.effort)
+        done |= state.ahead & _is_spent(state.fruitless, state.adaptive.effort)
         done &= is_between & ~(begins & (state.runs == 0))
 
         state = either(begins, functools.partial(self._with_new_run, state, box), lambda: state)
@@ -200,6 +200,10 @@ class Evolving(Method):
             jobs=jobs,
             is_round=~polishes,
         )
+
+
+def _is_spent(fruitless: Array, effort: Array) -> Array:
+    return fruitless >= _FRUITLESS_RUNS * effort
 
 
 def _with_special_points(plan: Plan, box: Box) -> Plan:
