@@ -120,7 +120,26 @@ def cores():
     tables.keep("cores", ["points", "microseconds a call, one core", "two", "ratio"], rows)
 
 
-PARTS = {part.__name__: part for part in (fits, scale, cores)}
+def of_new_lengths(count):
+    for points in range(100, 100 + count):
+        t = np.linspace(0, 4, points)
+        jaxms.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, 2 * np.exp(-0.7 * t) + t % 0.01)
+
+
+def _seconds_to_tell(count):
+    points, study = np.random.default_rng(0).uniform(size=(count, 3)), jaxms.AskTell([(0, 1)] * 3)
+    return common.seconds(lambda: study.tell(points, (points**2).sum(axis=1)))
+
+
+def growth():
+    calls = (f"of_new_lengths({count})" for count in (100, 400))
+    peaks = [common.in_new_process("bench.batches", call)[0] for call in calls]
+    times = [min(_seconds_to_tell(count) for _ in range(3)) for count in (1000, 4000)]
+    rows = [["seconds to tell 1,000 points", *times], ["peak GB of 100 fits", *peaks]]
+    tables.keep("growth", ["figure", "so many", "four times as many"], rows)
+
+
+PARTS = {part.__name__: part for part in (fits, scale, cores, growth)}
 
 if __name__ == "__main__":
     for name in common.parser(__doc__, parts=PARTS).parse_args().only:
