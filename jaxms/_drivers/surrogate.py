@@ -89,5 +89,6 @@ class SurrogateRun:
         if self.for_errors and objective.calls <= self.study.budget and best:
             unit, no = inputs.space.box.scale_at(best.x[None]), np.zeros(1, bool)
             with np.errstate(all="ignore"):
-                objective.evaluate(inputs, Trials(best.x[None], unit, no, np.full(1, np.inf), no))
+                trials = Trials(best.x[None], unit, no, np.full(1, np.inf), no, np.zeros(1))
+                objective.evaluate(inputs, trials)
         return Status.MAX_ROUNDS

@@ -16,6 +16,7 @@ from jaxms._engine.sizing import MOST_BYTES, MOST_EAGER_LANES, fitting
 from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt
 from jaxms._methods.protocol import Plan, Traits
 from jaxms._objective.calls import Memory, best_in
+from jaxms._objective.differences import needs_of_a_slope
 from jaxms._objective.evaluation import Inputs, Linearization, in_lanes
 from jaxms._objective.host import HostObjective, Trials
 from jaxms._objective.outputs import OutputLayout
@@ -148,13 +149,16 @@ class HostBackend(Backend):
         units = solver._unit_of(lanes.solver, lanes.passes.unit).T
         units = np.where(first[:, None], objective.first_units(points, box), units)
         near = _NEAR_THE_END * units >= box.gap(points, lanes.best.x.T)
-        precise = ~first & (near.all(axis=1) | solver._needs_exact_slopes)
+        least, is_blurred = needs_of_a_slope(lanes.best.value, *solver._profile(lanes.solver))
+        precise = ~first & (near.all(axis=1) | is_blurred | solver._needs_exact_slopes)
         # With few digits, one-sided differences can stop a search anywhere in a narrow valley.
         precise |= (point.dtype == np.float32) | (objective.relative_noise > 0)
         projects = jobs.linear is not None and solver._takes_projections and jobs.linear[0].any()
         linear = jobs.linear[0] if projects else None
         ceiling = np.where(first, np.inf, solver._ceiling(lanes.solver))
-        trials = Trials(points, units, precise, ceiling, queue.job_steps == 0)
+        trials = Trials(
+            points, units, precise, ceiling, queue.job_steps == 0, np.where(first, 0, least)
+        )
         most = objective.cost(inputs, trials, linear)
         moving = np.flatnonzero(busy & ((busy * most).cumsum() <= budget))
         cost = np.zeros(len(busy), np.int32)
@@ -162,7 +166,7 @@ class HostBackend(Backend):
             return lanes, queue, cost
         size = self._points_at_once(most.max())
         parts = [
-            objective.evaluate(inputs, Trials._make(part[i] for part in trials), linear)
+            objective.evaluate(inputs, take(trials, i), linear)
             for i in np.split(moving, range(size, len(moving), size))
         ]
         moved, found, cost[moving] = functools.reduce(concatenate, parts)

@@ -145,6 +145,7 @@ def tell(
         limits = limits.near(point, found.constraint_jacobian, box)
     begins = first | lanes.doubt.begins
     trial = StepInput(point, found, begins, radius, cutoff, None, limits, tolerance, linear)  # type: ignore[arg-type]
+    trial = trial._replace(best=to_beat)
     state, passes, info = step_in_passes(solver, lanes.solver, lanes.passes, trial, box)
 
     score, violation = score_points(found.value, found.constraints.T, limits.by_row())

@@ -22,6 +22,9 @@ _FIRST_RUNG, _RUNG, _MOST_RUNGS, _STRAIGHT = 1e-4, 30.0, 25, 1e-11
 _CROOKED, _CROOKED_IN_NOISE = 0.1, 0.5
 # No step is lengthened beyond this share of its variable's size.
 _LONGEST = 3e-3
+# A step should change the value by so many times its precision. One-sided differences blur a slope
+# if that takes more than this share of the unit, or if it is under this share of the curvature.
+_FELT, _LONGEST_ONE_SIDED, _OF_THE_CURVATURE = 4e3, 1e-8, 1e-6
 # A change of so few last digits is lost in rounding. A step this many times as long still changes
 # only the eighth digit.
 _LAST_DIGITS, _UNTIL_FELT = 16, 1e6
@@ -90,14 +93,27 @@ def steps_at(points: np.ndarray, units: np.ndarray, noise: float) -> np.ndarray:
     return step_share(points.dtype, noise) * size_at(points, units)
 
 
+def needs_of_a_slope(
+    value: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The share of the unit over which it stands out from rounding, and whether it takes central
+    differences."""
+    least = _FELT * np.finfo(value.dtype).eps * abs(value) / slope
+    return least, (least > _LONGEST_ONE_SIDED) | (slope < _OF_THE_CURVATURE * curvature)
+
+
 def lengthened(
-    steps: np.ndarray, share: float, lift: np.ndarray, precise: np.ndarray
+    points: np.ndarray, units: np.ndarray, lift: np.ndarray, precise: np.ndarray, least: np.ndarray
 ) -> np.ndarray:
-    """For values that are `lift` times their own range, and so have that many fewer digits."""
-    lift = np.fmax(lift, 1)
-    central = np.minimum(share * lift, np.cbrt(share**2 * lift))
-    wanted = np.minimum(np.where(precise, central, share * np.sqrt(lift)), _LONGEST)
-    return steps * np.maximum(wanted / share, 1)[:, None]
+    """Steps for values that are `lift` times their own range, and so have that many fewer digits.
+
+    A central one grows on to the `least` share of its unit, as far as the textbook's length.
+    """
+    share, lift = step_share(points.dtype, 0), np.fmax(lift, 1)[:, None]
+    sizes, textbook = size_at(points, units), np.cbrt(share**2 * lift)
+    central = np.minimum(np.fmax(share * lift, least[:, None] * units / sizes), textbook)
+    wanted = np.where(precise[:, None], central, share * np.sqrt(lift))
+    return sizes * np.minimum(wanted, _LONGEST)
 
 
 def longer_steps(points: np.ndarray, box: Box) -> np.ndarray:
@@ -112,12 +128,14 @@ def felt_slopes(
     outputs: np.ndarray,
     slopes: np.ndarray,
     box: Box,
-) -> np.ndarray:
-    """With longer steps in each wide variable whose effect on the first output is lost in rounding.
+) -> tuple[np.ndarray, int]:
+    """With longer steps in each wide variable whose effect on the first output is lost in rounding,
+    and the calls that those took.
 
     A start at 1 Hz is no minimum, though the function changes only over gigahertz.
     """
     steps, most = steps_at(point, box.scale_at(point), 0), longer_steps(point, box)
+    calls = 0
     for rung in range(most.max()):
         is_lost = abs(slopes) * steps[:, None] <= _LAST_DIGITS * np.spacing(abs(outputs))
         is_lost &= (is_lost[:, 0] & (rung < most))[:, None]
@@ -127,7 +145,8 @@ def felt_slopes(
         near = stencils(point[None], lost, steps[None], np.zeros(1, bool))
         longer = near.derivatives(outputs[None], call(near.points))[0]
         slopes = np.where(is_lost & np.isfinite(longer), longer, slopes)
-    return slopes
+        calls += len(near.points)
+    return slopes, calls
 
 
 def narrow_units(

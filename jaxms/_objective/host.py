@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import as_columns, by_precision
+from jaxms._base.arrays import as_columns, by_precision, take
 from jaxms._objective.calls import Calls, Functions, Memory, RatedPoint
 from jaxms._objective.differences import (
     along_each,
@@ -50,6 +50,7 @@ class Trials(NamedTuple):
     precise: np.ndarray  # it wants central differences
     ceiling: np.ndarray  # above this value it wants none
     first: np.ndarray  # it is a search's start
+    least: np.ndarray  # see `needs_of_a_slope`
 
 
 class HostObjective(Functions):
@@ -195,7 +196,7 @@ class HostObjective(Functions):
     ) -> tuple[np.ndarray, Evaluation, np.ndarray]:
         """The points, after any projection; their evaluations, with the points first; and the
         calls of each."""
-        points, units, precise, ceiling, _ = trials
+        points = trials.points
         found = self.call(inputs, points, not self.differenced)
         costs = np.ones(len(points), np.int32)
         if linear is not None:
@@ -209,33 +210,19 @@ class HostObjective(Functions):
                 there.slopes[stays] = found.slopes[stays]
             points, found = moved, there
         values = found.ratings.value
-        wanted = np.isfinite(values) & ~(values > ceiling) | (found.slopes is not None)
+        wanted = np.isfinite(values) & ~(values > trials.ceiling) | (found.slopes is not None)
         rows = _ALL if wanted.all() else wanted
         slopes = found.slopes
         if slopes is None:
-            given = points[rows], found.outputs[rows], units[rows], precise[rows]
-            slopes, calls = self._differences(inputs, *given, may_repeat=self.squares)
+            sloping = take(trials._replace(points=points), rows)
+            slopes, calls = self._differences(inputs, sloping, found.outputs[rows], self.squares)
             costs[rows] += calls
-            if (starts := self._wide_starts(trials, inputs.space.box)[rows]).any():
-                for row, i in zip(starts.nonzero()[0], wanted.nonzero()[0][starts], strict=True):
-                    before = self.calls
-                    slopes[row] = self._felt(inputs, points[i], found.outputs[i], slopes[row])
-                    costs[i] += self.calls - before
         sloped = Calls(found.outputs[rows], slopes, found.ratings[rows])
         if len(inputs.limits.lower) and len(slopes):
             sloped = self._remembered(
                 self._near(inputs, points[rows], slopes), points[rows], *sloped[:2]
             )
         return points, self._digest(inputs, points, found, sloped, rows), costs
-
-    def _felt(
-        self, inputs: Inputs, point: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
-    ) -> np.ndarray:
-        """`felt_slopes`, by the user's coordinates."""
-        space = inputs.space
-        stretch = space.stretch(space.to_user(point))[:, None]
-        given = point, outputs, slopes * stretch, space.box
-        return felt_slopes(lambda points: self.call(inputs, points).outputs, *given) / stretch
 
     def _near(self, inputs: Inputs, points: np.ndarray, slopes: np.ndarray) -> Inputs:
         """With the tolerances that a search has at these points."""
@@ -245,32 +232,35 @@ class HostObjective(Functions):
         return inputs._replace(limits=limits.near(points.T, normals.T, box).by_row())
 
     def _differences(
-        self,
-        inputs: Inputs,
-        points: np.ndarray,
-        outputs: np.ndarray,
-        units: np.ndarray,
-        precise: np.ndarray,
-        may_repeat: bool,
+        self, inputs: Inputs, trials: Trials, outputs: np.ndarray, may_repeat: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slopes by the user's coordinates, and the calls for each point."""
         space, noise = inputs.space, self.relative_noise
-        units = np.minimum(units, self.memory.get("units", np.inf)).astype(units.dtype)
+        points, precise = trials.points, trials.precise
+
+        def call(points: np.ndarray) -> np.ndarray:
+            return self.call(inputs, points).outputs
+
+        units = np.minimum(trials.units, self.memory.get("units", np.inf))
+        units = units.astype(trials.units.dtype)
         steps = steps_at(points, units, noise)
         if (spread := np.ptp(self.memory.get("range", 0))) > 0:
-            lift, share = abs(outputs[:, 0]) / spread, step_share(points.dtype, 0)
-            steps = np.maximum(steps, lengthened(steps_at(points, units, 0), share, lift, precise))
+            lift = abs(outputs[:, 0]) / spread
+            steps = np.fmax(steps, lengthened(points, units, lift, precise, trials.least))
         near = stencils(points, space.box, steps.astype(points.dtype), precise)
-        around = self.call(inputs, near.points).outputs if len(near.points) else outputs[:0]
+        around = call(near.points) if len(near.points) else outputs[:0]
         slopes, calls = near.derivatives(outputs, around), len(near.variables) * (1 + precise)
+        for i in np.flatnonzero(self._wide_starts(trials, space.box)):
+            slopes[i], more = felt_slopes(call, points[i], outputs[i], slopes[i], space.box)
+            calls[i] += more
         if may_repeat:
             finer = finer_units(points, units, self.split(outputs)[0], self.split(slopes)[0], noise)
         if space.log is not None:
             slopes /= space.stretch(space.to_user(points))[..., None]
         if may_repeat and (again := (finer < units).any(axis=1)).any():
-            given = points[again], outputs[again], finer[again], precise[again]
-            slopes[again], more = self._differences(inputs, *given, may_repeat=False)
-            calls[again] += more
+            refined = take(trials._replace(units=finer), again)
+            slopes[again], extra = self._differences(inputs, refined, outputs[again], False)
+            calls[again] += extra
         return slopes, calls
 
     def as_minimized(

@@ -71,6 +71,7 @@ class StepInput(NamedTuple):
     linear: Array = None  # (n, lanes) variables that are solved for at each point, or None
     wide: Array = None  # (n, 1), or with a column for each lane
     scale: Array = None  # (n, lanes) see `Box.scale_at`
+    best: Array = np.inf  # see `Jobs`
     goes_on: Array = (
         None  # it is `first`, but of a function much like the last, and where that ended
     )
@@ -114,6 +115,11 @@ class Solver:
     def _init(self, n: int, dtype: np.dtype) -> Any:
         """One lane's state before any search, in NumPy. Only shapes and dtypes matter."""
         raise NotImplementedError
+
+    def _profile(self, state: Any) -> tuple[Array, Array]:
+        """The slope along the step under way, and the highest curvature of late, per unit. A black
+        box suits its differences to them."""
+        return np.inf, 0
 
     def _ceiling(self, state: Any) -> Array:
         """A trial above this value is rejected, so a costly gradient can be left out as 0."""

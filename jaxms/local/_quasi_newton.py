@@ -23,7 +23,9 @@ from jaxms.local._protocol import (
     StepInfo,
     StepInput,
     blocked,
+    dot,
     first_that_holds,
+    largest,
     projected_gradient,
     resolution,
     rounding,
@@ -31,7 +33,8 @@ from jaxms.local._protocol import (
 )
 from jaxms.local._saddles import askew
 
-# A step may be this many times as long as the last, and is where f curves downwards.
+# A step may be this many times as long as the last, and is where f curves downwards. Less would
+# save a few calls, but fewer searches would pass over shallow wells.
 _EXPANSION = 4.0
 # A start lies in a narrow basin if this share of a first step would change f by all of its value.
 # But below the second share it is only near a minimum of 0, as one with a short first step may be.
@@ -42,8 +45,13 @@ _STRETCH = 8.0
 # A pair with less curvature than this share of its slope is rounding noise, and is skipped.
 _LEAST_CURVATURE = 1e-6
 # A search has converged when the model promises less than this share of the gain, in float32 and
-# float64. The last step must have promised within `_LAST_STEP` times that, or H may be too small.
-_FTOL, _LAST_STEP = (1e-10, 1e-12), 1e5
+# float64. But H stays far too small for a variable of little effect until the others have settled.
+_FTOL = 1e-10, 1e-12
+# So the slope, kept up across the box, must also gain less than this share; or less than the last
+# share of its lag behind the best minimum, unless it is level with that.
+_GTOL, _OF_THE_LAG = (1e-6, 1e-10), 1e-4
+# A slope that has steepened by less than this factor is unchanged: the step was merely too short.
+_UNCHANGED = 1.1
 # Two searches end about this far apart at one minimum, as a share of its unit.
 _END_SCATTER = 3e-6, 1e-8
 # A search is outclassed once what is left is under this share of its fall so far, and this many
@@ -57,6 +65,8 @@ _MARGIN_A_PAIR = 1 / 16
 _LEAST_SHARE, _BLIND_SHARE, _MOST_SHARE = 0.1, 0.3, 0.5
 # A rise this many times the promised fall is a wall, beyond which a cubic is no guide.
 _WALL = 1e3
+# Each step keeps this share of the highest curvature that the search has met.
+_FADING = 0.9
 
 
 class _State(NamedTuple):
@@ -72,6 +82,7 @@ class _State(NamedTuple):
     unit: Array  # H applies to gradients divided by this
     has_curvature: Array  # H has seen curvature since it was last reset
     curvature: Array
+    stiffest: Array  # the highest curvature of late
     memory: Any
 
 
@@ -86,7 +97,10 @@ class _QuasiNewton(Solver):
     def _init(self, n: int, dtype: np.dtype) -> _State:
         vector, one = np.zeros(n, dtype), np.ones((), dtype)
         memory = self._init_memory(n, dtype)
-        return _State(vector, one, one, vector, one, vector, one, one, np.False_, one, memory)
+        return _State(vector, one, one, vector, one, vector, one, one, np.False_, one, one, memory)
+
+    def _profile(self, state: _State) -> tuple[Array, Array]:
+        return abs(dot(state.gradient, state.step)) / largest(state.step), state.stiffest
 
     def _ceiling(self, state: _State) -> Array:
         return state.value + 2 * rounding(state.value)
@@ -103,11 +117,11 @@ class _QuasiNewton(Solver):
         )
         usable = xp.isfinite(found.value) & xp.isfinite(steepest)
         rise = found.value - old.value
-        # Once values are lost in rounding, a slope that flattens still shows progress. A fall that
-        # the slopes deny is noise: taking it too could lead back and forth for ever.
-        flattened = xp.abs(slope_after) < -0.5 * slope_before
+        # Once values are lost in rounding, the slopes still show progress. A fall that they
+        # deny is noise: taking it too could lead back and forth for ever.
+        advances = (slope_after < -0.5 * slope_before) & (slope_after > _UNCHANGED * slope_before)
         fell = rise < xp.where(slope_after < -slope_before, 0, -rounding(old.value))
-        accepted = usable & (first | fell | ((rise <= rounding(old.value)) & flattened))
+        accepted = usable & (first | fell | ((rise <= rounding(old.value)) & advances))
 
         x = xp.where(accepted | first, trial.point, old.x)
         value = xp.where(accepted | first, found.value, old.value)
@@ -155,10 +169,11 @@ class _QuasiNewton(Solver):
         step = materialize(askew(step, first))
         step = step * _share_to_take(x, step, gradient, accepted, shrink, frame)
 
-        gain = xp.minimum(xp.abs(value), first_value - value)
-        tolerance = by_precision(x.dtype, *_FTOL) * gain
-        modelled = learn & sound
-        settled = modelled & (promise <= tolerance) & (-slope_before <= _LAST_STEP * tolerance)
+        gain, modelled = xp.minimum(xp.abs(value), first_value - value), learn & sound
+        tolerance, lag = by_precision(x.dtype, *_FTOL) * gain, value - trial.best
+        is_trusted = modelled & ((xp.abs(lag) <= tolerance) | (size <= _OF_THE_LAG * lag))
+        is_flat = size <= by_precision(x.dtype, *_GTOL) * gain
+        settled = (promise <= tolerance) & (is_trusted | is_flat)
         # Below this the values cannot tell a shorter step from none.
         stuck = ~accepted & (
             (resolved * shrink <= 1) | (-slope_before * shrink <= rounding(value) / 4)
@@ -192,6 +207,7 @@ class _QuasiNewton(Solver):
             unit=unit,
             has_curvature=(has_curvature | learn) & (sound | ~accepted),
             curvature=curvature,
+            stiffest=xp.maximum(curvature, xp.where(first, 0, _FADING * old.stiffest)),
             memory=memory,
         )
         return state, StepInfo(step_to(x, step, frame), status, accepted, x, value, ftol)

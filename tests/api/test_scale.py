@@ -157,6 +157,26 @@ def test_so_is_a_minimum_that_searches_start_in(constant, blur):
     assert_allclose(jaxms.minimize(fun, [(-2, 2)] * 2, x0=x0).xl, [[0.3, 0.3]], atol=1e-3)
 
 
+CENTRE = np.array([0.05, 1.8, -1.4, 1.7, -0.75])
+TURN = np.linalg.qr(np.random.default_rng(1).normal(size=(5, 5)))[0]
+
+
+def bowl(x):
+    """As in a likelihood, the value is large, and some directions matter far less than others."""
+    return 1e8 + (np.logspace(0, 9, 5) * (TURN @ (x - CENTRE)) ** 2).sum()
+
+
+def test_a_search_does_not_end_before_its_weakest_direction_has_settled():
+    starts = np.random.default_rng(0).uniform(-5, 5, (32, 5))
+    assert_allclose(jaxms.local_search(bowl, [(-5, 5)] * 5, starts).x - CENTRE, 0, atol=1e-3)
+    assert_allclose(jaxms.minimize(bowl, [(-5, 5)] * 5).xl, [CENTRE], atol=1e-3)
+
+
+def test_nor_where_differences_are_lost_in_a_constant():
+    fun = jaxms.blackbox(lambda x: 1e8 + optimize.rosen(x[:3]) + x[3] ** 2)
+    assert_allclose(jaxms.minimize(fun, [(-5, 5)] * 4).xl, [[1, 1, 1, 0]], atol=2e-3)
+
+
 def test_two_valleys_of_one_value_are_two_minima():
     census = jaxms.Multistart(jaxms.samplers.Uniform(), 40, max_rounds=1)
     result = jaxms.minimize(lambda x: (x[0] ** 2 - 1) ** 2, [(-2, 2)] * 2, method=census)
