@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -67,9 +68,11 @@ class Program:
 
     def compiled(self, function: Callable[..., Any], *static: Any) -> Any:
         """`function(self, *static, ...)` under jit, kept for as long as this program is."""
+        # In a cycle, a dropped program's code would wait for Python's rare full collection.
+        program = weakref.ref(self)
 
         def bound(*args: Any) -> Any:
-            return function(self, *static, *args)
+            return function(program(), *static, *args)
 
         key = (function, *static)
         if key not in self._compiled:

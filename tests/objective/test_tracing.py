@@ -1,7 +1,9 @@
 """A function is traced at each call, and compiled only if it does something new."""
 
 import dataclasses
+import gc
 import types
+import weakref
 
 import diffrax
 import jax
@@ -15,6 +17,7 @@ from zoo import DECAY, TIMES, assert_fits_decay, decay
 import jaxms
 from jaxms._api.problem import Request, read_problem
 from jaxms._base.compat import enable_x64
+from jaxms._objective import tracing
 
 LINE = [(-5, 5)]
 CENTRE = 1.0
@@ -102,6 +105,30 @@ def test_programs_are_shared_only_when_they_do_the_same(make):
     first = program(make(2))
     assert program(make(2)) is first
     assert program(make(3)) is not first
+
+
+def falling(t, height, rate):
+    return height * jnp.exp(-rate * t)
+
+
+CALLS = {
+    "minimize": lambda: jaxms.minimize(lambda x: jnp.cos(x[0]), LINE),
+    "curve_fit": lambda: jaxms.curve_fit(falling, TIMES, DECAY),
+    "curve_fit_many": lambda: jaxms.curve_fit_many(falling, TIMES, np.tile(DECAY, (40, 1))),
+}
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_a_dropped_program_is_freed_at_once(call, monkeypatch, request):
+    """The collector does not see the size of compiled code, and would let hundreds pile up."""
+    kept = type(tracing._programs)()
+    monkeypatch.setattr(tracing, "_programs", kept)
+    request.addfinalizer(gc.enable)
+    gc.disable()
+    call()
+    programs = [weakref.ref(known.program) for known in kept.values()]
+    kept.clear()
+    assert programs and not any(alive() for alive in programs)
 
 
 def test_an_array_that_only_a_rule_reads_may_change():

@@ -200,7 +200,7 @@ class _Curves:
     def __init__(self, fitting: Fitting, best: np.ndarray, rise: float) -> None:
         self._residuals, self._box = fitting.plain.fun, fitting.box
         self._best, self._rise = best, rise
-        self._at_best = functools.cache(lambda: self._residuals(best))
+        self._at_best = functools.cache(functools.partial(self._residuals, best))
 
     @np.errstate(all="ignore")
     def distance(self, a: np.ndarray, b: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """What is known of a stack from the curves that have been fitted: where its fits lie, how to
 compute them, and how well a curve is fitted as a rule."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -57,6 +58,7 @@ class Knowledge:
         box = (space.sized_by(p0) if len(p0) else space).box
         hints = Hints(stack.axes(first), abs(first.y[0]), None, None, stack.is_complex, p0, None)
         is_wary = len(p0) > 0 and not backend.is_batched
+        self._curves = functools.partial(_curves, backend, first)
         self.library = library = Library(self._curves, fits[0], hints, box, is_wary, random)
         self.usual = np.zeros((2, 0))  # the `signs` of fits that have a signal
         self.follows = np.zeros((0, fits.shape[1]))
@@ -69,9 +71,6 @@ class Knowledge:
         backend.gauge = gauging.gauge_of(self._curves, fits[:1], box)
         if stack.may_use_float32 and gauging.suits_float32(backend, first, fits[0], box):
             backend.dtype = np.float32
-
-    def _curves(self, points: np.ndarray) -> np.ndarray:
-        return np.where(self.first.weights > 0, self.backend.curves(self.first.x, points), 0)
 
     def _centres(self, block: Block) -> np.ndarray:
         axes = (self.stack.axes(block.rows([i])) for i in range(block.size))
@@ -115,6 +114,10 @@ class Knowledge:
         self.learn(rivalry)
         self.library.learn_symmetries()
         rivalry.regauge(gauging.gauge_of(self._curves, self.library.known, self.library.box))
+
+
+def _curves(backend: StackBackend, first: Block, points: np.ndarray) -> np.ndarray:
+    return np.where(first.weights > 0, backend.curves(first.x, points), 0)
 
 
 def _together(size: np.ndarray, likeness: np.ndarray, rivalry: Rivalry) -> np.ndarray:
