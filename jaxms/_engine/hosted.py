@@ -23,8 +23,8 @@ from jaxms._objective.outputs import OutputLayout
 from jaxms.local._protocol import Solver, rounding
 from jaxms.local._searches import Jobs, Solutions
 
-# A step shorter than this share of the box means that a search is near its end, where the error of
-# one-sided differences would stop it early.
+# With no profile to go by, a step shorter than this share of the box shows that a search is near
+# its end, where the error of one-sided differences would stop it early.
 _NEAR_THE_END = 1e-4
 # The outputs that are held at once, and the points of a first batch.
 _MOST_NUMBERS, _FIRST_POINTS = 2**20, 16
@@ -148,9 +148,12 @@ class HostBackend(Backend):
             return lanes, queue, np.zeros(len(busy), np.int32)
         units = solver._unit_of(lanes.solver, lanes.passes.unit).T
         units = np.where(first[:, None], objective.first_units(points, box), units)
-        near = _NEAR_THE_END * units >= box.gap(points, lanes.best.x.T)
-        least, is_blurred = needs_of_a_slope(lanes.best.value, *solver._profile(lanes.solver))
-        precise = ~first & (near.all(axis=1) | is_blurred | solver._needs_exact_slopes)
+        if (profile := solver._profile(lanes.solver)) is not None:
+            least, is_blurred = needs_of_a_slope(lanes.best.value, *profile)
+        else:
+            is_near = box.gap(points, lanes.best.x.T) <= _NEAR_THE_END * units
+            least, is_blurred = np.zeros_like(lanes.best.value), is_near.all(axis=1)
+        precise = ~first & (is_blurred | solver._needs_exact_slopes)
         # With few digits, one-sided differences can stop a search anywhere in a narrow valley.
         precise |= (point.dtype == np.float32) | (objective.relative_noise > 0)
         projects = jobs.linear is not None and solver._takes_projections and jobs.linear[0].any()

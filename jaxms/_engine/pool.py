@@ -51,7 +51,7 @@ C = TypeVar("C", bound=tuple["Lanes", "Queue", Array])
 # takes some tens of steps, so this many between tests waste few.
 _STEPS_A_WAIT = 8
 # A step has gained if by this share of the `slack`.
-_FELT = 1e-3
+_A_GAIN = 1e-3
 
 
 class Lanes(NamedTuple):
@@ -144,8 +144,7 @@ def tell(
     if len(limits.lower):
         limits = limits.near(point, found.constraint_jacobian, box)
     begins = first | lanes.doubt.begins
-    trial = StepInput(point, found, begins, radius, cutoff, None, limits, tolerance, linear)  # type: ignore[arg-type]
-    trial = trial._replace(best=to_beat)
+    trial = StepInput(point, found, begins, radius, cutoff, to_beat, limits, tolerance, linear)
     state, passes, info = step_in_passes(solver, lanes.solver, lanes.passes, trial, box)
 
     score, violation = score_points(found.value, found.constraints.T, limits.by_row())
@@ -158,7 +157,7 @@ def tell(
     first_value = xp.where(first, found.value, lanes.first_value)
     # A sum of squares has a zero of its own.
     own = slack(info.value, np.inf if solver._needs_factor else abs(first_value - info.value))
-    felt = value_tolerance(best.value, info.ftol + _FELT * own)
+    felt = value_tolerance(best.value, info.ftol + _A_GAIN * own)
     way = way_to_go(old, best, start, first_value, box)
     xtol = xp.where(first, 0, xp.where(abs(old.value - best.value) > felt, way, lanes.xtol))
     began_at_bottom = ~first & (abs(first_value - best.value) <= felt)

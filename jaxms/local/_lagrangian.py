@@ -72,6 +72,9 @@ class Lagrangian(Solver):
     def _needs_exact_slopes(self) -> bool:  # type: ignore[override]
         return not isinstance(self.inner, TrustRegion)  # the others learn the penalty from them
 
+    def _profile(self, state: _State) -> tuple[Array, Array] | None:
+        return self.inner._profile(state.inner)
+
     def _unit_of(self, state: _State, of_the_pass: Array) -> Array:
         return self.inner._unit_of(state.inner, of_the_pass)
 

@@ -65,13 +65,13 @@ class StepInput(NamedTuple):
     first: Array  # this point starts a new search, so the old state means nothing
     radius: Array  # of a new search's first step
     cutoff: Array  # a search that will plainly end above this may stop early
-    frame: Frame
+    best: Array  # see `Jobs`
     limits: Limits  # (constraints, 1), or with a column for each lane
     tolerance: Array = None  # see `Jobs`
     linear: Array = None  # (n, lanes) variables that are solved for at each point, or None
     wide: Array = None  # (n, 1), or with a column for each lane
     scale: Array = None  # (n, lanes) see `Box.scale_at`
-    best: Array = np.inf  # see `Jobs`
+    frame: Frame = None  # type: ignore[assignment]
     goes_on: Array = (
         None  # it is `first`, but of a function much like the last, and where that ended
     )
@@ -116,10 +116,10 @@ class Solver:
         """One lane's state before any search, in NumPy. Only shapes and dtypes matter."""
         raise NotImplementedError
 
-    def _profile(self, state: Any) -> tuple[Array, Array]:
-        """The slope along the step under way, and the highest curvature of late, per unit. A black
-        box suits its differences to them."""
-        return np.inf, 0
+    def _profile(self, state: Any) -> tuple[Array, Array] | None:
+        """The slope along the step under way, and the highest curvature of late, per unit, if it
+        keeps them. A black box suits its differences to them."""
+        return None
 
     def _ceiling(self, state: Any) -> Array:
         """A trial above this value is rejected, so a costly gradient can be left out as 0."""

@@ -65,6 +65,9 @@ class TrustRegion(Solver):
         at = _Point(vector, one, vector, floor, ceiling, np.zeros((m, n), dtype))
         return _State(at, np.eye(n, dtype=dtype), one, one)
 
+    def _profile(self, state: _State) -> tuple[Array, Array]:
+        return abs(state.promise) / state.radius, abs(state.hessian).max(axis=(0, 1))
+
     def _step(self, old: _State, trial: StepInput) -> tuple[_State, StepInfo]:
         first, found, frame, limits = trial.first, trial.found, trial.frame, trial.limits
         normals = np.where(frame.unit > 0, found.constraint_jacobian * frame.unit, 0)

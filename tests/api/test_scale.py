@@ -172,9 +172,11 @@ def test_a_search_does_not_end_before_its_weakest_direction_has_settled():
     assert_allclose(jaxms.minimize(bowl, [(-5, 5)] * 5).xl, [CENTRE], atol=1e-3)
 
 
-def test_nor_where_differences_are_lost_in_a_constant():
+@pytest.mark.parametrize("constraints", [(), Constraint(lambda x: x @ x, -np.inf, 90)])
+def test_nor_where_differences_are_lost_in_a_constant(constraints):
     fun = jaxms.blackbox(lambda x: 1e8 + optimize.rosen(x[:3]) + x[3] ** 2)
-    assert_allclose(jaxms.minimize(fun, [(-5, 5)] * 4).xl, [[1, 1, 1, 0]], atol=2e-3)
+    result = jaxms.minimize(fun, [(-5, 5)] * 4, constraints=constraints)
+    assert_allclose(result.xl, [[1, 1, 1, 0]], atol=2e-3)
 
 
 def test_two_valleys_of_one_value_are_two_minima():
