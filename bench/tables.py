@@ -104,9 +104,12 @@ def machine():
     return f"{device}, {os.cpu_count()} cores, {versions}"
 
 
+def line(cells):
+    return "| " + " | ".join(map(text_of, cells)) + " |\n"
+
+
 def markdown(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "".join("| " + " | ".join(map(text_of, line)) + " |\n" for line in lines)
+    return "".join(map(line, [header, ["---"] * len(header), *rows]))
 
 
 def keep(name, header, rows):
@@ -133,7 +136,7 @@ def pages():
 
 
 def _read(text):
-    header, _, *rows = ([c.strip() for c in line[1:-1].split("|")] for line in text.splitlines())
+    header, _, *rows = ([c.strip() for c in row[1:-1].split("|")] for row in text.splitlines())
     return header, [dict(zip(header, row, strict=True)) for row in rows]
 
 
