@@ -13,9 +13,9 @@ T = TypeVar("T")
 
 
 def cores_per_device() -> int:
-    """This process's cores, shared out among its CPU devices."""
+    """This process's cores, shared out among its devices. JAX may have no CPU backend."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) // jax.local_device_count("cpu"), 1)
+    return max((cores or 1) // jax.local_device_count(), 1)
 
 
 def side_by_side(tasks: Iterable[Callable[[], T]], most: int) -> list[T]:
