@@ -21,8 +21,8 @@ import jaxms
 from bench import common, local_peers, speed, tables
 from bench.stack_models import TUNING
 from jaxms import problems, samplers
+from jaxms._base import device
 from jaxms._base.compat import enable_x64
-from jaxms._engine import sizing
 from jaxms._engine.stack import compiled
 
 HEADER = ["job", "first s", "later s", "a second", "x optimistix", "as good as a CPU"]
@@ -51,7 +51,7 @@ LARGE = Sizes(
     widths=(32, 2048),
     lanes=(1024, 16_384, 65_536),
     slots=(256,),
-    stack_lanes=(4096, 65_536),
+    stack_lanes=(512, 4096),
 )
 SMALL = Sizes((256,), 10**4, 16, (300,), widths=(16,), lanes=(8,), slots=(4,), stack_lanes=(128,))
 
@@ -67,6 +67,11 @@ class Job(NamedTuple):
     tolerance: float
     peer: Callable | None = None  # as `solver`
     setting: Callable = contextlib.nullcontext  # a context to run it in
+
+
+def _sized(**sizes):
+    own = {jax.default_backend(): device.device_of(None)._replace(**sizes)}
+    return mock.patch.dict(device.BY_PLATFORM, own)
 
 
 def _values(problem):
@@ -125,7 +130,7 @@ def batch(count, slots=None):
     job = Job("batch", f"{count:,} problems under vmap", count, solver, _values(problem), 0.01)
     if slots is None:
         return job
-    setting = functools.partial(mock.patch.multiple, sizing, _CPU_SLOTS=slots, _GPU_SLOTS=slots)
+    setting = functools.partial(_sized, slots=slots)
     return job._replace(name=f"{job.name}, {slots:,} at once", setting=setting)
 
 
@@ -150,8 +155,7 @@ def stack(count, lanes=None):
     job = Job("stack", f"a stack of {count:,}", count, solver, chi_squared, 0.1)
     if lanes is None:
         return job
-    sizes = {name: (lanes, *getattr(compiled, name)[1:]) for name in ("_ON_A_CPU", "_ON_A_GPU")}
-    setting = functools.partial(mock.patch.multiple, compiled, **sizes)
+    setting = functools.partial(mock.patch.object, compiled, "_CURVES_A_LANE", count // lanes)
     return job._replace(name=f"{job.name} in {lanes:,} lanes", setting=setting)
 
 

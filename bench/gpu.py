@@ -6,6 +6,7 @@ Nothing is run or autotuned, so these are counts and not times. A step of a smal
 by launching kernels and by waiting for the host, which a loop does unless its length is fixed.
 """
 
+import functools
 import os
 import re
 from dataclasses import dataclass, field
@@ -17,14 +18,9 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxms
-from bench import common, tables
+from bench import common, counting, tables
 from bench.stack_models import TUNING
 from jaxms import problems
-from jaxms._engine.stack import compiled, searching
-from jaxms._engine.stack.block import Block, Gauge
-from jaxms._objective.losses import Loss
-from jaxms._objective.tracing import trace
-from jaxms._space.layout import Layout
 
 A100 = {
     "threads_per_block_limit": 1024,
@@ -78,34 +74,17 @@ def in_a_batch(solve):
     return batch
 
 
-def stack(key, mesh):
-    """The steps of a stack's searches that the device takes between two looks by the host."""
-    model, x, *_ = TUNING["peak"]
-    lanes, n, single = 2**14, 4, np.float32
-    program, operands, *_ = trace(
-        lambda p: model(x, *p, xp=jnp),
-        [],
-        (),
-        Layout.of(np.ones(n)),
-        np.dtype(single),
-        loss=Loss(),
-        factor=True,
-    )
-    y, limits = jax.random.normal(key, (2, lanes, len(x))), jax.random.normal(key, (2, lanes, n))
-    own = (
-        Block(*y, *limits, None, None),
-        searching.begun(np.ones((n, lanes), single), np.zeros(lanes)),
-    )
-    own = jax.tree.map(
-        lambda part: (
-            part[None] ^ (key[0] == 0)
-            if part.dtype == bool
-            else (part[None] + key[0]).astype(part.dtype)
-        ),
-        own,
-    )
-    shared = operands, Gauge(*abs(limits[:, 0]), None), None
-    return compiled.on_each(program, mesh, compiled.advance, (False, 8), own, shared)
+def default_call():
+    """On a problem that takes more than one round, so that the network scores hops too."""
+    problem = problems.get("hartman6")
+    method = jaxms.Adaptive(effort=30)
+    jaxms.minimize(problem.fun, problem.bounds, method=method, dtype=np.float32, progress=False)
+
+
+def stack():
+    model, x, *_ = peak = TUNING["peak"]
+    y = peak.draw(20_000, 100)[1]
+    jaxms.curve_fit_many(functools.partial(model, xp=jnp), x, y, progress=False)
 
 
 def peer(key, mesh):
@@ -114,14 +93,31 @@ def peer(key, mesh):
     return optimistix_bfgs(problems.get("hartman6"))(jax.random.uniform(key, (256, 6)))
 
 
+def traced(case):
+    """A case as one program of a key."""
+    return lambda mesh: [(lambda key: case(key, mesh), (np.zeros(2, np.uint32),))]
+
+
+def direct(call):
+    """The programs that a direct call compiles, found by making it with an accelerator's sizes."""
+
+    def programs(_):
+        with counting.as_on_an_accelerator(), counting.device_calls() as calls:
+            call()
+        return list({each.function: each.args for each in calls}.items())
+
+    return programs
+
+
 CASES = {
-    "optimistix": peer,
-    "minimize": hartman,
-    "fit-of-3": small_fit,
-    "fit-of-40": large_fit,
-    "1000-minimize": in_a_batch(hartman),
-    "1000-fits": in_a_batch(small_fit),
-    "stack": stack,
+    "optimistix": traced(peer),
+    "minimize": direct(default_call),
+    "minimize-under-jit": traced(hartman),
+    "fit-of-3": traced(small_fit),
+    "fit-of-40": traced(large_fit),
+    "1000-minimize": traced(in_a_batch(hartman)),
+    "1000-fits": traced(in_a_batch(small_fit)),
+    "stack": direct(stack),
 }
 
 
@@ -166,19 +162,30 @@ def read_loops(hlo):
     return add(Loop(), entry)
 
 
-def compile_for_gpu(case):
-    """The compiled program, and the CPU seconds of tracing and compiling it."""
+def a100():
     info = " ".join(f"{name}: {value}" for name, value in A100.items())
     target = (
         f"gpu_device_info {{ {info} cuda_compute_capability {{ major: 8 minor: 0 }} }} "
         'platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-40GB"'
     )
     card = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
-    mesh = Mesh(card.devices, "gpu")
-    key = jax.ShapeDtypeStruct((2,), np.uint32, sharding=NamedSharding(mesh, PartitionSpec()))
+    return Mesh(card.devices, "gpu")
+
+
+def compile_for_gpu(case):
+    """The compiled programs, and the CPU seconds of tracing and compiling them."""
+    mesh = a100()
+    there, programs = NamedSharding(mesh, PartitionSpec()), case(mesh)
+    jax.clear_caches()
+
+    def compile_one(function, args):
+        kinds = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, jnp.result_type(a), sharding=there), args
+        )
+        return jax.jit(function).lower(*kinds).compile()
+
     before = sum(os.times()[:4])
-    program = jax.jit(lambda key: case(key, mesh)).lower(key).compile()
-    return program, sum(os.times()[:4]) - before
+    return [compile_one(*program) for program in programs], sum(os.times()[:4]) - before
 
 
 def main():
@@ -187,10 +194,11 @@ def main():
     flags = flags.parse_args()
     jax.config.update("jax_platforms", "cpu")  # the CUDA plugin only compiles
     jax.config.update("jax_enable_x64", False)
-    compile_for_gpu(lambda key, mesh: key + 1)  # so that no case pays for starting up
+    compile_for_gpu(traced(lambda key, mesh: key + 1))  # so that no case pays for starting up
     rows = []
     for name in flags.only:
-        program, seconds = compile_for_gpu(CASES[name])
+        programs, seconds = compile_for_gpu(CASES[name])
+        program = max(programs, key=lambda each: len(each.as_text()))
         loops = read_loops(program.as_text()).all()
         steps = [loop for loop in loops[1:] if "search_step" in loop.names] or loops[1:]
         step = max(steps, key=lambda loop: loop.kernels)

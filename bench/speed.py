@@ -182,6 +182,14 @@ def first_calls(name):
     print(common.seconds(searcher(problem, 1024)))
 
 
+def first_with_a_mesh(name):
+    """Likewise with rounds as wide as an accelerator's."""
+    problem, mesh = problems.get(name), jax.sharding.Mesh(jax.devices()[:1], "devices")
+    options = {"mesh": mesh, "method": jaxms.Adaptive(n_starts=256), "progress": False}
+    jax.jit(jnp.cos)(1.0).block_until_ready()
+    print(common.seconds(lambda: jaxms.minimize(problem.fun, problem.bounds, **options)))
+
+
 def first_fits(name):
     """Likewise for a model in JAX. The peer has the same misfit, from starts around the truth."""
     model, truth = JAX_MODELS[name]
@@ -199,9 +207,10 @@ def first():
     rows = []
     for name in SIX:
         theirs, *ours, _ = common.in_new_process("bench.speed", f"first_calls({name!r})")
+        ours.append(common.in_new_process("bench.speed", f"first_with_a_mesh({name!r})")[0])
         rows.append([name, theirs, *(seconds / theirs for seconds in ours)])
     header = ["problem", "optimistix s", "minimize", "minimize, shape seen before", "local_search"]
-    tables.keep("first-call", header, with_judged_means(rows))
+    tables.keep("first-call", [*header, "minimize, with a mesh"], with_judged_means(rows))
     runs = {
         name: common.in_new_process("bench.speed", f"first_fits({name!r})") for name in JAX_MODELS
     }

@@ -24,13 +24,14 @@ from jaxms._base.checks import (
     warn,
     warn_of_result,
 )
+from jaxms._base.device import CPU
 from jaxms._base.identity import describe, describe_extras
 from jaxms._base.mesh import to_numpy
 from jaxms._base.status import Status
 from jaxms._drivers import traced
 from jaxms._drivers.batch import Starts
 from jaxms._drivers.checkpoint import ABSENT, Checkpoint, Identity, stored_precision
-from jaxms._drivers.host import HostRun
+from jaxms._drivers.host import HostRun, Schedule
 from jaxms._drivers.stored_run import resume_run
 from jaxms._drivers.study import Study
 from jaxms._drivers.supervisor import Controls, supervise
@@ -38,7 +39,7 @@ from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Capacity, Record
-from jaxms._engine.state import PoolConfig, Setup, StopAt
+from jaxms._engine.state import PoolConfig, Setup, Stage, StopAt
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.protocol import Hints, Method
@@ -57,7 +58,7 @@ _MAPPED_BATCH = 4
 _FEW_STARTS = 256  # one in so many
 # NumPy takes about as long for so many rounds as compiling does. Wide rounds get through so many
 # searches sooner.
-_EAGER_ROUNDS, _EAGER_SEARCHES = 100, 4000
+_LONG_RUN, _EAGER_SEARCHES = 100, 4000
 
 
 class Curve(NamedTuple):
@@ -161,7 +162,7 @@ def _traced(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
     options.refuse_host_options()
     method, space, stop_at = _method(options, backend), backend.inputs.space, call.stop_at
-    kinds = backend.traits, backend.traits._replace(cpu=True, devices=1, is_batched=False)
+    kinds = backend.traits, backend.traits._replace(device=CPU, devices=1, is_batched=False)
     alone, narrow = (method._resolved(traits)._engaged(traits) for traits in kinds)
     sizes, (program, footprint) = alone._sizes(), backend.traceable()
     setup = _set_up(call, alone, backend.pool(sizes.searches, sizes.probes))
@@ -183,11 +184,15 @@ def _traced(call: _Call) -> Result:
 
 def _direct(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
-    chosen, stop_at = _method(options, backend)._resolved(backend.traits), call.stop_at
-    method = chosen._engaged(backend.traits)
+    first, traits = _first_stage(options.compiled, backend), backend.traits
+    # Wide rounds are for a device. Searches in NumPy would only take longer.
+    traits = traits._replace(device=CPU) if first == Stage.OBJECTIVE else traits
+    chosen, stop_at = _method(options, backend)._resolved(traits), call.stop_at
+    method = chosen._engaged(traits)
     sizes = method._sizes()
-    in_numpy = _eager_rounds(options.compiled, backend, sizes.searches)
-    setup = _set_up(call, method, backend.direct_pool(sizes.searches, sizes.probes, in_numpy > 0))
+    schedule = Schedule(first, _rounds_in(first, options.compiled, backend, sizes.searches))
+    pool = backend.direct_pool(sizes.searches, sizes.probes, schedule.stage_after(0))
+    setup = _set_up(call, method, pool)
 
     def init(calls: int) -> Any:
         salted = to_numpy(call.key) + np.array([calls % 2**32, 0], np.uint32)
@@ -200,7 +205,7 @@ def _direct(call: _Call) -> Result:
         if options.method is None and backend.kind == "differenced black box" and not call.curve:
             _point_to_surrogate(int(stop_at.max_evals), backend.n, options)
         x0, controls = padded_starts(problem.points), call.controls(checkpoint)
-        run = HostRun(backend, *stored, in_numpy, x0, stop_at, controls.deadline, call.finish)
+        run = HostRun(backend, *stored, schedule, x0, stop_at, controls.deadline, call.finish)
         return supervise(run, controls)
 
 
@@ -216,14 +221,21 @@ def _checkpoint(
     return Checkpoint(options.checkpoint, identity, problem.backend.mesh).held()
 
 
-def _eager_rounds(compiled: bool | None, backend: Backend, searches: int) -> float:
-    """How many run in NumPy. A count decides, never the clock, so that a seed repeats."""
+def _first_stage(compiled: bool | None, backend: Backend) -> Stage:
     if compiled not in (None, True) or isinstance(backend, HostBackend):
+        return Stage.OBJECTIVE
+    if compiled:
+        return Stage.ENGINE
+    # Whoever gives `minimize` an accelerator has come for many searches side by side on it. A fit
+    # is over too soon to repay compiling them.
+    is_wide = backend.mesh is not None or not (backend.traits.device.is_cpu or backend.squares)
+    return Stage.POOL if is_wide else Stage.OBJECTIVE
+
+
+def _rounds_in(first: Stage, compiled: bool | None, backend: Backend, searches: int) -> float:
+    if compiled is not None or isinstance(backend, HostBackend):
         return math.inf
-    # Whoever gives `minimize` an accelerator has come for many searches side by side on it.
-    if compiled or backend.mesh is not None or not (backend.traits.cpu or backend.squares):
-        return 0
-    return min(_EAGER_ROUNDS, _EAGER_SEARCHES // searches)
+    return _LONG_RUN if first == Stage.POOL else min(_LONG_RUN, _EAGER_SEARCHES // searches)
 
 
 def _point_to_surrogate(budget: int, n: int, options: Options) -> None:

@@ -4,6 +4,7 @@ What differs between devices has a leading axis with one entry a device. The res
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxms._base.arrays import Array, namespace, take
-from jaxms._base.checks import instance_of
+from jaxms._base.checks import instance_of, is_traced
 
 T = TypeVar("T")
 
@@ -44,11 +45,6 @@ def device_count(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
-def on_cpu(mesh: Mesh | None) -> bool:
-    device = jax.config.values["jax_default_device"] if mesh is None else mesh.devices.flat[0]
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
-
-
 def spans_hosts(mesh: Mesh | None) -> bool:
     return mesh is not None and mesh.is_multi_process
 
@@ -66,6 +62,18 @@ def on_each_device(mesh: Mesh | None, function: Callable[..., T], own: Any, shar
         local, mesh=mesh, in_specs=(each, whole), out_specs=each, check_vma=False
     )
     return spread(own, shared)
+
+
+def on_devices(mesh: Mesh | None, function: Callable[..., T], static: Any, *args: Any) -> T:
+    """`function(*static, *args)`: part of a trace, or a compiled call that answers in NumPy."""
+    if is_traced(args):
+        return function(*static, *args)
+    return to_numpy(_jitted(function, static)(*replicate(args, mesh)))
+
+
+@functools.lru_cache(maxsize=128)
+def _jitted(function: Callable[..., Any], static: Any) -> Any:
+    return jax.jit(functools.partial(function, *static))
 
 
 def deal(rows: Array, devices: int) -> Array:

@@ -39,14 +39,19 @@ def _roots_of_primes(count: int) -> np.ndarray:
     return (np.sqrt(np.flatnonzero(is_prime)[2 : count + 2]) % 1 * 2**32).astype(np.uint32)
 
 
-def draw(key: Array, dtype: Any, **shapes: tuple[int, ...]) -> tuple[Array, dict[str, Array]]:
-    """The next key, and an array of uniform numbers in (0, 1) for each named shape."""
+def draw(
+    key: Array, dtype: Any, skipped: int = 0, /, **shapes: tuple[int, ...]
+) -> tuple[Array, dict[str, Array]]:
+    """The next key, and an array of uniform numbers in (0, 1) for each named shape.
+
+    With so many numbers `skipped`, it goes on where another draw with this key has ended.
+    """
     xp = namespace(key)
 
     def words(first: int, count: int) -> Array:
         return _mixed(_mixed(xp.arange(first, first + count, dtype=np.uint32) ^ key[0]) + key[1])
 
-    numbers, first = {}, 2
+    numbers, first = {}, 2 + skipped
     for name, shape in shapes.items():
         numbers[name] = materialize(_in_unit(words(first, math.prod(shape)), dtype)).reshape(shape)
         first += math.prod(shape)

@@ -5,7 +5,7 @@ import time
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,7 +20,16 @@ from jaxms._drivers.stored_run import write_run
 from jaxms._drivers.supervisor import SLICE, Stretch
 from jaxms._engine.backend import Backend
 from jaxms._engine.record import Record
-from jaxms._engine.state import OuterState, RoundInfo, RoundState, RunState, Setup, StopAt, run_from
+from jaxms._engine.state import (
+    OuterState,
+    RoundInfo,
+    RoundState,
+    RunState,
+    Setup,
+    Stage,
+    StopAt,
+    run_from,
+)
 from jaxms._engine.update import direct_update
 from jaxms._engine.valleys import with_valleys_merged
 from jaxms._objective.blackbox import Halt
@@ -31,6 +40,16 @@ from jaxms._space.constraints import infeasible_floor
 _MOST_GROWTH, _MOST_STEPS = 256, 2**20
 # The setups that each jitted function has been compiled for.
 _warm: weakref.WeakKeyDictionary[Any, set[Setup]] = weakref.WeakKeyDictionary()
+
+
+class Schedule(NamedTuple):
+    """When a run compiles its engine. A count decides, never the clock, so that a seed repeats."""
+
+    first: Stage
+    rounds: float
+
+    def stage_after(self, rounds: int) -> Stage:
+        return self.first if rounds < self.rounds else Stage.ENGINE
 
 
 class HostRun:
@@ -44,21 +63,22 @@ class HostRun:
         backend: Backend,
         setup: Setup,
         run: RunState,
-        eager_rounds: float,
+        schedule: Schedule,
         x0: Array,
         stop_at: StopAt,
         deadline: float,
         finish: Callable[[Record, Status], Result],
     ) -> None:
         self.backend, self.deadline, self.finish = backend, deadline, finish
-        self.mesh, self.eager_rounds = setup.pool.mesh, eager_rounds
-        inputs = backend.resident_inputs()
-        self.inputs, self.x0, self.stop_at = replicate((inputs, x0, stop_at), self.mesh)
-        self.run, self.was_halted, self.is_between_rounds = run.placed(self.mesh), False, False
-        self._adopt(setup)
+        self.mesh, self.schedule, self.x0 = setup.pool.mesh, schedule, x0
+        self.inputs, self.stop_at = replicate(backend.resident_inputs(), self.mesh), stop_at
+        self.was_halted = self.is_between_rounds = False
+        self._adopt(setup, run)
 
-    def _adopt(self, setup: Setup) -> None:
-        self.setup, self.update = setup, direct_update(setup)
+    def _adopt(self, setup: Setup, run: RunState) -> None:
+        given = self.backend.inputs.space.box, self.x0, self.stop_at
+        self.box, self.x0, self.stop_at = replicate(given, setup.pool.round_mesh)
+        self.setup, self.update, self.run = setup, direct_update(setup), run.placed(setup.pool)
         self.run_plan = self.backend.runner(setup.pool, self.deadline)
         self.steps = 1
 
@@ -111,17 +131,18 @@ class HostRun:
         return Status(int(status)), int(counts.rounds)
 
     def _change_stage_if_due(self) -> None:
-        eager, sizes = self.rounds < self.eager_rounds, self.setup.method._sizes()
-        if eager != self.setup.pool.eager:
-            pool = self.backend.direct_pool(sizes.searches, sizes.probes, eager)
-            self._adopt(replace(self.setup, pool=pool))
-            self.run = run_from(self.setup, to_numpy(self.run.outer))
+        stage, sizes = self.schedule.stage_after(self.rounds), self.setup.method._sizes()
+        if stage != self.setup.pool.stage:
+            pool = self.backend.direct_pool(sizes.searches, sizes.probes, stage)
+            setup = replace(self.setup, pool=pool)
+            self.x0, self.stop_at = to_numpy((self.x0, self.stop_at))
+            self._adopt(setup, run_from(setup, to_numpy(self.run.outer)))
             self._compile()
 
     def _compile(self) -> None:
         outer, round, _ = self.run
         first_half = self.run_plan, self._plan_arguments()
-        second_half = self.update, (self.inputs.space.box, self.x0, outer, round)
+        second_half = self.update, (self.box, self.x0, outer, round)
         _compile_together(self.setup, [first_half, second_half], self.progress)
 
     def _plan_arguments(self) -> tuple[Any, ...]:
@@ -140,7 +161,7 @@ class HostRun:
         return info
 
     def _update(self, round: RoundState) -> tuple[OuterState, RoundState]:
-        updated = self.update(self.inputs.space.box, self.x0, self.run.outer, round)
+        updated = self.update(self.box, self.x0, self.run.outer, round)
         return to_numpy(updated) if self.setup.pool.is_on_host else updated
 
     def _settled(self) -> OuterState:
@@ -157,7 +178,7 @@ def _compile_together(
     """Fill the caches of those that are jitted. Each is compiled while the next is being traced."""
     jitted = [(function, args) for function, args in calls if hasattr(function, "lower")]
     cold = [call for call in jitted if setup not in _warm.setdefault(call[0], set())]
-    if cold:
+    if cold or setup.pool.stage == Stage.POOL:  # which compiles in its first slice
         progress.compiling()
     side_by_side((function.lower(*args).compile for function, args in cold), min(len(cold), 2))
     for function, _ in cold:

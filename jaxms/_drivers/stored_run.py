@@ -18,7 +18,7 @@ from jaxms._drivers import version_1
 from jaxms._drivers.checkpoint import Checkpoint
 from jaxms._drivers.stored_record import decode_record, encode_record, list_lengths
 from jaxms._engine.backend import Backend
-from jaxms._engine.state import STATE_REVISION, OuterState, RunState, Setup, StopAt, init_run
+from jaxms._engine.state import STATE_REVISION, OuterState, RunState, Setup, Stage, StopAt, init_run
 from jaxms._engine.warm_start import warm_start
 from jaxms._results import loading
 from jaxms._results.types import Result
@@ -46,7 +46,7 @@ def write_run(
         state = {
             "revision": STATE_REVISION,
             "lanes": [pool.lanes, pool.probe_lanes, pool.threads],
-            "eager": pool.eager,
+            "stage": int(pool.stage),
             "capacity": setup.capacity,
         }
         header = {"state": state, "finished_with": finished_with and _limits(finished_with)}
@@ -121,7 +121,7 @@ def _stored_run(
     # The lanes were chosen for a device and a JAX release, which may since have changed.
     lanes, probe_lanes, threads = tag["lanes"]
     pool = dataclasses.replace(setup.pool, lanes=lanes, probe_lanes=probe_lanes, threads=threads)
-    pool = dataclasses.replace(pool, eager=tag["eager"])
+    pool = dataclasses.replace(pool, stage=Stage(tag["stage"]))
     setup = dataclasses.replace(setup, pool=pool, capacity=tuple(tag["capacity"]))
     new = init_run(setup, method_state)
     stored = {name: array for name, array in arrays.items() if name.startswith("state.")}

@@ -13,7 +13,7 @@ from jaxms._base.arrays import Array
 from jaxms._base.checks import fits_in_memory
 from jaxms._base.mesh import device_count
 from jaxms._engine.sizing import Footprint
-from jaxms._engine.state import PoolConfig, RoundState
+from jaxms._engine.state import PoolConfig, RoundState, Stage
 from jaxms._methods.protocol import Traits
 from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._objective.outputs import OutputLayout
@@ -48,16 +48,16 @@ class Backend(ABC):
             f"local={solver!r} in {self.n:,} variables",
             "Use jaxms.local.LBFGS(), or fewer lanes.",
         )
-        cpu = self.traits.cpu
-        return PoolConfig(solver, lanes, probe_lanes, self.mesh, cpu, self.computes_idle_lanes)
+        device = self.traits.device
+        return PoolConfig(solver, lanes, probe_lanes, self.mesh, device, self.computes_idle_lanes)
 
     def resident_inputs(self) -> Inputs:
         """The inputs where they are used, so that no slice of a run copies them again."""
         return self.inputs
 
-    def direct_pool(self, searches: int, probes: int, eager: bool) -> PoolConfig:
+    def direct_pool(self, searches: int, probes: int, stage: Stage) -> PoolConfig:
         """`pool` for a run that Python drives."""
-        return replace(self.pool(searches, probes), eager=eager)
+        return replace(self.pool(searches, probes), stage=stage)
 
     @abstractmethod
     def _lanes(self, searches: int, probes: int) -> tuple[int, int]: ...

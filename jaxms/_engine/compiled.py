@@ -13,11 +13,11 @@ from jax.sharding import Mesh
 from jaxms._base.arrays import Array, by_precision
 from jaxms._base.checks import is_traced
 from jaxms._base.cores import cores_per_device, side_by_side
+from jaxms._base.device import MOST_BYTES, device_of
 from jaxms._base.mesh import (
     collect,
     deal,
     device_count,
-    on_cpu,
     on_each_device,
     replicate,
     to_numpy,
@@ -25,8 +25,8 @@ from jaxms._base.mesh import (
 from jaxms._engine.backend import Backend
 from jaxms._engine.pool import Queue, advance, init_pool
 from jaxms._engine.run_plan import deal_jobs, probe_batch, run_plan
-from jaxms._engine.sizing import MOST_BYTES, MOST_EAGER_LANES, Footprint, fitting
-from jaxms._engine.state import PoolConfig
+from jaxms._engine.sizing import MOST_EAGER_LANES, Footprint, fitting
+from jaxms._engine.state import PoolConfig, Stage
 from jaxms._methods.protocol import Traits
 from jaxms._objective.evaluation import Inputs, Linearization
 from jaxms._objective.outputs import OutputLayout
@@ -55,8 +55,8 @@ class CompiledBackend(Backend):
     ) -> None:
         super().__init__(inputs, solver, mesh)
         self.program, self.squares = program, program.squares
-        self.traits = Traits(self.n, self.squares, is_rough, on_cpu(mesh), device_count(mesh))
-        self.footprint = Footprint(program.bytes_per_point, self.state_bytes, self.traits.cpu)
+        self.traits = Traits(self.n, self.squares, is_rough, device_of(mesh), device_count(mesh))
+        self.footprint = Footprint(program.bytes_per_point, self.state_bytes, self.traits.device)
 
     def traceable(self) -> tuple[Program, Footprint]:
         return self.program, self.footprint
@@ -72,7 +72,7 @@ class CompiledBackend(Backend):
 
     def _free_cores(self) -> int:
         # Python code behind a callback may not be safe in threads.
-        is_free = self.mesh is None and self.traits.cpu and not self.program.calls_back
+        is_free = self.mesh is None and self.traits.device.is_cpu and not self.program.calls_back
         return cores_per_device() if is_free else 1
 
     def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
@@ -83,17 +83,18 @@ class CompiledBackend(Backend):
     def resident_inputs(self) -> Inputs:
         return self.inputs._replace(operands=jax.device_put(self.inputs.operands))
 
-    def direct_pool(self, searches: int, probes: int, eager: bool) -> PoolConfig:
-        pool, cores = replace(self.pool(searches, probes), eager=eager), self._free_cores()
+    def direct_pool(self, searches: int, probes: int, stage: Stage) -> PoolConfig:
+        pool, cores = replace(self.pool(searches, probes), stage=stage), self._free_cores()
+        in_numpy = stage == Stage.OBJECTIVE
         # NumPy holds Python's lock, so its threads pay only for far more. A fit has its own.
-        least = _WORK_WORTH_A_THREAD * (_IN_NUMPY if eager else 1)
-        if self.program.work_per_point < least or (eager and self.squares):
-            return self._for_numpy(pool, searches, probes) if eager else pool
+        least = _WORK_WORTH_A_THREAD * (_IN_NUMPY if in_numpy else 1)
+        if self.program.work_per_point < least or (in_numpy and self.squares):
+            return pool if stage == Stage.ENGINE else self._for_numpy(pool, searches, probes)
         if min(cores, searches) == 1:
             return pool
         # With more pools than cores, a core whose search was short takes another.
         threads = min(searches, _POOLS_A_CORE * cores)
-        return replace(self.pool(-(-searches // threads), probes), threads=threads, eager=eager)
+        return replace(self.pool(-(-searches // threads), probes), threads=threads, stage=stage)
 
     def _for_numpy(self, pool: PoolConfig, searches: int, probes: int) -> PoolConfig:
         """A step in NumPy costs far more than a cheap objective does in an idle lane."""
@@ -107,6 +108,8 @@ class CompiledBackend(Backend):
         lanes, probe_lanes = (
             fitting(n, size, MOST_BYTES, MOST_EAGER_LANES) for n in (searches, probes)
         )
+        if pool.stage == Stage.POOL:
+            lanes, probe_lanes = pool.lanes, max(probe_lanes, pool.probe_lanes)
         return replace(pool, lanes=lanes, probe_lanes=probe_lanes)
 
     def search_held(self, starts: Array, held: Array) -> Solutions:
@@ -171,7 +174,7 @@ def search_from(
 
     def search(jobs: Jobs, inputs: Inputs) -> Queue:
         empty = init_pool(pool.solver, pool.lanes, jobs)
-        return advance(program, pool.solver, pool.on_cpu, inputs, jobs, *empty)[1]
+        return advance(program, pool.solver, pool.device, inputs, jobs, *empty)[1]
 
     jobs = Jobs.plain(inputs.space.box.clip(starts), count)
     queue = on_each_device(pool.mesh, search, deal_jobs(jobs, device_count(pool.mesh)), inputs)

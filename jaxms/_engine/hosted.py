@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxms._base.arrays import Array, as_columns, concatenate, put, take
+from jaxms._base.device import CPU, MOST_BYTES
 from jaxms._base.mesh import to_numpy
 from jaxms._engine.backend import Backend
 from jaxms._engine.pool import Lanes, Queue, ask, init_pool, tell
 from jaxms._engine.run_plan import screened_jobs
-from jaxms._engine.sizing import MOST_BYTES, MOST_EAGER_LANES, fitting
+from jaxms._engine.sizing import MOST_EAGER_LANES, fitting
 from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt
 from jaxms._methods.protocol import Plan, Traits
 from jaxms._objective.calls import Memory, best_in
@@ -44,7 +45,7 @@ class HostBackend(Backend):
         is_batched = objective.many is not None
         # A GPU makes no call of it cheaper.
         self.traits = Traits(
-            self.n, self.squares, objective.differenced, True, 1, is_batched, objective.may_hang
+            self.n, self.squares, objective.differenced, CPU, 1, is_batched, objective.may_hang
         )
         # By the count of calls there. A run that is cut off is stored as its last slice began.
         self._memory_before_slice: dict[int, Memory] = {}

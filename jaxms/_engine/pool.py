@@ -24,6 +24,7 @@ from jaxms._base.arrays import (
     take,
     while_loop,
 )
+from jaxms._base.device import Device
 from jaxms._base.kernels import materialize, running_total
 from jaxms._base.packed import stacking
 from jaxms._base.status import SearchStatus
@@ -45,11 +46,8 @@ from jaxms.local._passes import Pass, step_in_passes
 from jaxms.local._protocol import Solver, StepInput, rounding, slack, value_tolerance
 from jaxms.local._searches import Homes, Jobs, Solutions
 
-C = TypeVar("C", bound=tuple["Lanes", "Queue", Array])
+C = TypeVar("C", bound=tuple[Any, ...])  # with a `Queue` in its second place
 
-# A GPU waits for the host at each test of a `while`, and not in a loop of fixed length. A search
-# takes some tens of steps, so this many between tests waste few.
-_STEPS_A_WAIT = 8
 # A step has gained if by this share of the `slack`.
 _A_GAIN = 1e-3
 
@@ -205,11 +203,11 @@ def tell(
     new = cast_like(Lanes(*searching, first_value, xtol, doubt), lanes)
     fields = best._replace(x=best.x.T)._asdict() | {"ftol": info.ftol, "xtol": xtol}
     solutions = Solutions.of(point.dtype, **fields, status=status, calls=calls)
-    queue = _record(queue, solutions, status != SearchStatus.UNFINISHED, cost)
+    queue = recorded(queue, solutions, status != SearchStatus.UNFINISHED, cost)
     return select(cost > 0, new, lanes) if can_wait else new, queue
 
 
-def _record(queue: Queue, solutions: Solutions, ended: Array, cost: Array) -> Queue:
+def recorded(queue: Queue, solutions: Solutions, ended: Array, cost: Array) -> Queue:
     """Store each moving lane's best point, and give new jobs to the lanes that have ended."""
     xp = namespace(cost)
     moved = cost > 0
@@ -305,21 +303,23 @@ def step(
 
 
 def repeat(
-    goes_on: Callable[[C], Array], step: Callable[[C], C], carry: C, on_cpu: bool, xp: Any
+    goes_on: Callable[[C], Array], step: Callable[[C], C], carry: C, device: Device, xp: Any
 ) -> C:
     """A `while` loop. On a GPU it may take a few more steps, which must then change nothing."""
-    if on_cpu or xp is np:
+    if device.steps_a_wait == 1 or xp is np:
         return while_loop(goes_on, step, carry, xp)
     # It also copies each array of the carry that a step reads and replaces, with a kernel each.
     pack, unpack = stacking(jax.tree.map(jnp.asarray, carry), len(carry[1].job))
-    stretch = functools.partial(lax.fori_loop, 0, _STEPS_A_WAIT, lambda _, c: pack(step(unpack(c))))
+    stretch = functools.partial(
+        lax.fori_loop, 0, device.steps_a_wait, lambda _, c: pack(step(unpack(c)))
+    )
     return unpack(lax.while_loop(lambda c: goes_on(unpack(c)), stretch, pack(carry)))
 
 
 def advance(
     program: Program,
     solver: Solver,
-    on_cpu: bool,
+    device: Device,
     inputs: Inputs,
     jobs: Jobs,
     lanes: Lanes,
@@ -348,4 +348,4 @@ def advance(
         lanes, queue = step(program, solver, inputs, None, jobs, *carry, can_wait)
         return lanes, queue, moves(lanes, queue)
 
-    return repeat(goes_on, one_step, (lanes, queue, moves(lanes, queue)), on_cpu, xp)[:2]
+    return repeat(goes_on, one_step, (lanes, queue, moves(lanes, queue)), device, xp)[:2]

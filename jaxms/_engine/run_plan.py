@@ -17,9 +17,9 @@ from jaxms._base.arrays import (
     while_loop,
 )
 from jaxms._base.cores import cores_per_device, side_by_side
-from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate, split
+from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate, split, to_numpy
 from jaxms._engine.pool import Budget, Lanes, Queue, advance, step_costs
-from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, StopAt, shares
+from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, Stage, StopAt, shares
 from jaxms._methods.protocol import Plan
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.program import Program
@@ -34,14 +34,18 @@ def screened_jobs(plan: Plan, probed: Ratings, readings: Readings | None) -> Job
     if plan.tries is None:
         return plan.jobs
     points, score = (plan.probes, probed.score) if readings is None else readings[:2]
-    xp, place = namespace(score, plan.tries.data), np.arange(len(probed))
+    xp = namespace(score, plan.tries.data)
     first, count = plan.tries.first[:, None], plan.tries.count[:, None]
+    # NumPy can see how long the longest stretch is.
+    place = first + np.arange(count.max(initial=1)) if xp is np else np.arange(len(probed))
+    score = nearest(score, place) if xp is np else score
     # A probe that ties with the best minimum is that minimum again, by some symmetry.
     best = plan.jobs.best[:, None]
     tolerance = value_tolerance(best, 0 if readings is None else slack(best))
     is_tied = xp.isfinite(best) & (xp.abs(score - best) <= tolerance)
     scores = xp.where((place >= first) & (place < first + count) & ~is_tied, score, xp.inf)
-    chosen = xp.maximum(scores.argmin(axis=1), plan.tries.first)
+    chosen = scores.argmin(axis=1)
+    chosen = first[:, 0] + chosen if xp is np else xp.maximum(chosen, first[:, 0])
     starts = xp.where(count > 0, nearest(points, chosen), plan.jobs.starts)
     return plan.jobs._replace(starts=starts)
 
@@ -106,7 +110,7 @@ def _probe(
         known, done, used = carry
         index = done + xp.arange(width, dtype=done.dtype)
         found: tuple[Ratings, Readings | None]
-        if pool.eager and plan.linear is not None:
+        if pool.stage == Stage.OBJECTIVE and plan.linear is not None:
             points = plan.probes[index := index[index < last]]
             found = program.linearized(inputs, points).read(points, plan.linear)
         else:
@@ -139,16 +143,28 @@ def _budgets(
     return Budget(xp.full_like(busy, steps), calls, never)
 
 
+def advance_on_devices(
+    program: Program, pool: PoolConfig, inputs: Inputs, own: tuple[Jobs, Lanes, Queue, Budget]
+) -> tuple[Lanes, Queue]:
+    search = functools.partial(advance, program, pool.solver, pool.device)
+    return on_each_device(pool.mesh, lambda own, inputs: search(inputs, *own), own, inputs)
+
+
 def _advance_pools(
     program: Program, pool: PoolConfig, inputs: Inputs, own: tuple[Jobs, Lanes, Queue, Budget]
 ) -> tuple[Lanes, Queue]:
     """Each on its device, or in threads: XLA would run a compiled loop on one core."""
-    search = own_numerics(functools.partial(advance, program, pool.solver, pool.on_cpu))
-    if not pool.threads:
-        return on_each_device(pool.mesh, lambda own, inputs: search(inputs, *own), own, inputs)
-    search = search if pool.eager else program.compiled(advance, pool.solver, pool.on_cpu)
-    tasks = [functools.partial(search, inputs, *take(own, i)) for i in range(pool.threads)]
-    return jax.tree.map(lambda *parts: np.stack(parts), *side_by_side(tasks, cores_per_device()))
+    if pool.threads:
+        search = own_numerics(functools.partial(advance, program, pool.solver, pool.device))
+        if pool.stage > Stage.OBJECTIVE:
+            search = program.compiled(advance, pool.solver, pool.device)
+        tasks = [functools.partial(search, inputs, *take(own, i)) for i in range(pool.threads)]
+        found = side_by_side(tasks, cores_per_device())
+        return jax.tree.map(lambda *parts: np.stack(parts), *found)
+    if pool.stage != Stage.POOL:
+        return advance_on_devices(program, pool, inputs, own)
+    lanes, queue = program.compiled(advance_on_devices, pool)(inputs, split(own, pool.mesh))
+    return lanes, to_numpy(queue)
 
 
 @own_numerics
@@ -164,7 +180,7 @@ def run_plan(
 ) -> tuple[RoundState, Lanes, RoundInfo]:
     """Go on with the plan for at most `steps` batches of evaluations."""
     xp = namespace(round.n_probed)
-    used, mesh = 0 * steps, pool.mesh
+    used, mesh = 0 * steps, pool.round_mesh
     if len(plan.probes):
         round, used = _probe(program, pool, inputs, plan, round, stop_at, steps)
     reached = xp.min(round.probed.score, initial=round.best_before) <= stop_at.target
@@ -175,7 +191,7 @@ def run_plan(
     used += (queue.steps - round.queue.steps).max()
     round = round._replace(queue=queue)
     if pool.count == 1:
-        reached |= lanes.best.score.min() <= stop_at.target
+        reached |= queue.solutions.score.min() <= stop_at.target
     cost = xp.where(round.n_probed < plan.n_probes, 1, step_costs(pool.solver, plan.linear))
     info = RoundInfo.of(
         steps.dtype,

@@ -161,7 +161,7 @@ def run_searches(
         return lanes, queue, steps_left
 
     start = round.lanes, queue, steps_left
-    lanes, queue, _ = pool.repeat(goes_on, one_step, start, setup.pool.on_cpu, jnp)
+    lanes, queue, _ = pool.repeat(goes_on, one_step, start, setup.pool.device, jnp)
     places_moved = jnp.where(queue.solutions.calls > 0, places, slots * size)
     ends = round.ends.put(jnp.divmod(places_moved, size), queue.solutions)
     is_held = (queue.job < jobs.count) & (queue.job_steps > 0)

@@ -5,15 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The most working memory that a pool's lanes take.
-MOST_BYTES = 2**30
-# The sizes for a CPU come from timing `local_search` and batches of fits; a GPU's are guesses.
-_CPU_LANES, _GPU_LANES = 32, 4096
+from jaxms._base.device import MOST_BYTES, Device
+
 # In NumPy more gain little, and these are enough to keep a large `map` busy.
 MOST_EAGER_LANES = 128
-_CPU_SLOTS, _GPU_SLOTS = 64, 1024
-# Lanes are cut so that their working memory fits in a CPU's cache, beyond which more are slower.
-_CACHE_BYTES = 2**21
 # Fusion leaves about one in so many of an evaluation's intermediate arrays in memory.
 _FUSION = 8
 # Below this, the fixed cost of a step exceeds that of a lane. Above it a CPU pays for an idle lane
@@ -28,23 +23,21 @@ class Footprint(NamedTuple):
 
     evaluation: int
     state: int
-    cpu: bool
+    device: Device
 
     def lanes(self, searches: int, probes: int) -> tuple[int, int]:
         """For so many searches and probes on one device."""
-        work, limits = (
-            self.evaluation // _FUSION,
-            (_CACHE_BYTES, _CPU_LANES) if self.cpu else (MOST_BYTES, _GPU_LANES),
-        )
+        work, device = self.evaluation // _FUSION, self.device
+        limits = device.room, device.lanes
         size = work + 2 * self.state
-        if self.cpu and size > _CHEAP_BYTES:
+        if device.is_cpu and size > _CHEAP_BYTES:
             searches = -(-searches // _QUEUE_A_COSTLY_LANE)
-        is_long = self.cpu and self.state > _LONG_STATE_BYTES
+        is_long = device.is_cpu and self.state > _LONG_STATE_BYTES
         return 1 if is_long else fitting(searches, size, *limits), fitting(probes, work, *limits)
 
     def slots(self, members: int, size: int) -> int:
         """How many runs of a batch, of `size` bytes each, are under way at once."""
-        return fitting(members, size, MOST_BYTES // 2, _CPU_SLOTS if self.cpu else _GPU_SLOTS)
+        return fitting(members, size, MOST_BYTES // 2, self.device.slots)
 
 
 def fitting(wanted: int, size: int, room: int, most: int) -> int:

@@ -8,6 +8,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxms._base.arrays import Array, count_dtype, namespace
+from jaxms._base.device import Device
+from jaxms._base.enums import IntEnum
 from jaxms._base.mesh import device_count, repeated, replicate, split
 from jaxms._base.packed import Packed, number
 from jaxms._base.status import Status
@@ -24,6 +26,14 @@ from jaxms.local._searches import Solutions
 STATE_REVISION = 7
 
 
+class Stage(IntEnum):
+    """How much of a run is compiled."""
+
+    OBJECTIVE = 0
+    POOL = 1  # the searches too
+    ENGINE = 2  # whole rounds
+
+
 @dataclass(frozen=True)
 class PoolConfig:
     """All that the code compiled for an objective depends on, besides shapes."""
@@ -32,15 +42,20 @@ class PoolConfig:
     lanes: int  # in each pool
     probe_lanes: int
     mesh: Mesh | None
-    on_cpu: bool
+    device: Device
     computes_idle_lanes: bool  # a black box is not called for them
     threads: int = 0  # pools that a direct call runs side by side on a CPU, in place of devices
-    eager: bool = False  # the engine runs in NumPy, and only what calls the objective is compiled
+    stage: Stage = Stage.ENGINE
 
     @property
     def is_on_host(self) -> bool:
         """Python carries out the plan, so the run's state is in NumPy."""
-        return self.eager or self.threads > 0
+        return self.stage < Stage.ENGINE or self.threads > 0
+
+    @property
+    def round_mesh(self) -> Mesh | None:
+        """The mesh, if the state of a round is kept on it."""
+        return None if self.is_on_host else self.mesh
 
     @property
     def count(self) -> int:
@@ -134,8 +149,8 @@ class RunState(NamedTuple):
     round: RoundState
     lanes: Lanes  # one set for each pool
 
-    def placed(self, mesh: Mesh | None) -> "RunState":
-        lanes = split(self.lanes, mesh)
+    def placed(self, pool: PoolConfig) -> "RunState":
+        mesh, lanes = pool.round_mesh, split(self.lanes, pool.mesh)
         return RunState(replicate(self.outer, mesh), self.round.placed(mesh), lanes)
 
 

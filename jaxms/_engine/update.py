@@ -1,6 +1,6 @@
 """The second half of a round: record what was found, let the method learn, and plan the next.
 
-It never calls the objective, so it is compiled once for all problems of one shape.
+It never calls the objective, so if it is compiled, that is once for all problems of one shape.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jaxms._base.status import SearchStatus, Status
 from jaxms._engine.minima import add_minima
 from jaxms._engine.record import Counts, Record, add_round, add_searches, with_answer
 from jaxms._engine.run_plan import screened_jobs
-from jaxms._engine.state import OuterState, RoundState, Setup, init_round
+from jaxms._engine.state import OuterState, RoundState, Setup, Stage, init_round
 from jaxms._methods.protocol import Outcome, Plan, empty_plan
 from jaxms._objective.projection import Readings
 from jaxms._space.box import Box
@@ -51,10 +51,11 @@ def update(
 ) -> tuple[OuterState, RoundState]:
     """Close the round, and begin the next."""
     xp = namespace(round.n_probed)
-    pool, mesh, round = setup.pool, setup.pool.mesh, replicate(round, setup.pool.mesh)
+    pool, mesh = setup.pool, setup.pool.round_mesh
+    round = replicate(round, mesh)
     searching = round.queue.calls.sum()
     idle = xp.maximum(round.queue.steps.sum() * pool.lanes - searching, 0)
-    idle += -round.n_probed % (pool.probe_lanes * device_count(mesh))
+    idle += -round.n_probed % (pool.probe_lanes * device_count(pool.mesh))
     done = Done(
         probed=round.probed,
         readings=round.readings,
@@ -101,9 +102,9 @@ def close_round(setup: Setup, box: Box, x0: Array, outer: OuterState, done: Done
 
 def direct_update(setup: Setup) -> Any:
     """`update` for a direct call. Compiled, it is the same for every solver."""
-    if setup.pool.eager and not setup.method._needs_jax:
+    if setup.pool.stage < Stage.ENGINE:
         return functools.partial(update, setup)
-    return _compiled_update(replace(setup, pool=replace(setup.pool, solver=Solver(), eager=False)))
+    return _compiled_update(replace(setup, pool=replace(setup.pool, solver=Solver())))
 
 
 @functools.lru_cache(maxsize=64)
@@ -111,7 +112,7 @@ def _compiled_update(setup: Setup) -> Any:
     """Its many small kernels are most of a first call's compiling, and gain little from
     optimising."""
     options = None
-    if setup.pool.on_cpu and not jax.config.values["jax_disable_most_optimizations"]:
+    if setup.pool.device.is_cpu and not jax.config.values["jax_disable_most_optimizations"]:
         options = {k: value for k, value in _LIGHTER.items() if knows_compiler_option(k, value)}
     return jax.jit(functools.partial(traced_update, setup), compiler_options=options)
 

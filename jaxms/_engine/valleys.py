@@ -36,7 +36,7 @@ def with_valleys_merged(
     record: Record, setup: Setup, inputs: Inputs, run_plan: Callable[..., Any]
 ) -> Record:
     """A record in NumPy. The searches that test it are not the run's, so they count as idle."""
-    mesh, width, idle = setup.pool.mesh, setup.method._sizes().searches, []
+    mesh, width, idle = setup.pool.round_mesh, setup.method._sizes().searches, []
 
     def search(starts: np.ndarray) -> Solutions:
         rounds = np.split(starts, range(width, len(starts), width))
@@ -52,7 +52,7 @@ def with_valleys_merged(
         )
         no_limits = StopAt(np.array(np.iinfo(whole).max, whole), np.array(-np.inf, setup.dtype))
         plan, no_limits = replicate((run.outer.plan._replace(jobs=jobs), no_limits), mesh)
-        (_, round, lanes), complete = run.placed(mesh), False
+        (_, round, lanes), complete = run.placed(setup.pool), False
         while not complete:
             round, lanes, info = run_plan(
                 inputs, plan, round, lanes, no_limits, np.array(_STEPS, whole)

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxms._base.arrays import Array
+from jaxms._base.device import Device
 from jaxms._base.packed import Packed, number
 from jaxms._objective.projection import Readings
 from jaxms._space.box import Box
@@ -94,7 +95,7 @@ class Traits(NamedTuple):
     n: int
     squares: bool
     rough: bool  # its gradients may mislead: they are differences, or it has steps
-    cpu: bool
+    device: Device
     devices: int
     is_batched: bool = True  # many points cost little more than one
     is_wary: bool = False  # it is opaque, and may hang far from where the user would call it
@@ -116,8 +117,6 @@ class Hints(NamedTuple):
 class Method:
     # It is driven by ask and tell, and has none of the rest of this protocol.
     _needs_host: ClassVar[bool] = False
-    # Its `_update` and `_plan` cannot run in NumPy, so they are compiled even in an eager run.
-    _needs_jax: ClassVar[bool] = False
 
     def _resolved(self, traits: Traits) -> "Method":
         """The method with the choices that it leaves to the device made."""

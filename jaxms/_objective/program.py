@@ -59,12 +59,23 @@ class Program:
         self._compiled: dict[Any, Any] = {}
         self.derivative = self._trace_derivative(*kinds)
         self._derivative = with_waves_stored(self.derivative)
-        self.bytes_per_point = _bytes_per_point(self.derivative.jaxpr)
+        self.bytes_per_point = self.bytes_varying()
         self.jacobian_bytes = (
             self.squares * output_layout.real.size * kinds[0].size * kinds[0].dtype.itemsize
         )
         self.work_per_point = _work(self.derivative.jaxpr)
         self.calls_back = uses(self.derivative.jaxpr, "callback")
+
+    def bytes_varying(self, *operands: int) -> int:
+        """An upper estimate of the memory for one evaluation among many: all results that depend
+        on x, or on the operands of these numbers."""
+        jaxpr, total = self.derivative.jaxpr, 0
+        varying = {id(jaxpr.invars[0]), *(id(jaxpr.invars[1:][i]) for i in operands)}
+        for equation in jaxpr.eqns:
+            if any(id(variable) in varying for variable in equation.invars):
+                varying.update(map(id, equation.outvars))
+                total += _bytes_made(equation)
+        return total
 
     def compiled(self, function: Callable[..., Any], *static: Any) -> Any:
         """`function(self, *static, ...)` under jit, kept for as long as this program is."""
@@ -229,16 +240,6 @@ def _reverse(function: Callable[..., Any], has_aux: Literal[True]) -> Callable[.
         return jax.vmap(pull)(jnp.eye(len(output), dtype=output.dtype))[0], aux
 
     return derivative
-
-
-def _bytes_per_point(jaxpr: Any) -> int:
-    """An upper estimate of the memory for one evaluation: all results that depend on x."""
-    varying, total = {id(jaxpr.invars[0])}, 0
-    for equation in jaxpr.eqns:
-        if any(id(variable) in varying for variable in equation.invars):
-            varying.update(map(id, equation.outvars))
-            total += _bytes_made(equation)
-    return total
 
 
 def _output_bytes(equation: Any) -> int:

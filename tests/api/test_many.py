@@ -189,7 +189,7 @@ def test_rare_kinds_of_curve_and_an_image_that_is_mostly_background(monkeypatch)
 
 def test_a_file_that_is_mapped_to_memory_is_read_in_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "_LOOKED_AT", 50)
-    monkeypatch.setattr(driver, "_NUMBERS_A_CHUNK", 100 * 100)
+    monkeypatch.setattr("jaxms._engine.stack.hosted._NUMBERS_A_CHUNK", 100 * 100)
     np.save(tmp_path / "y.npy", (10 * Y + 100).round().astype(np.uint16).T.reshape(100, 20, 15))
     y = np.moveaxis(np.load(tmp_path / "y.npy", mmap_mode="r"), 0, -1)
     popt, pcov = jaxms.curve_fit_many(peak, X, y)

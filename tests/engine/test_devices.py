@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxms
-from jaxms._engine import compiled
+from jaxms._base import device
 
 SCRIPTS = Path(__file__).parent / "scripts"
 PRIVATE_NETWORK = ["unshare", "--net", "--map-root-user"]
@@ -43,7 +43,7 @@ def test_two_processes_on_loopback(tmp_path):
 
 
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(compiled, "on_cpu", lambda mesh: False)
+    monkeypatch.setitem(device.BY_PLATFORM, "cpu", device.ACCELERATOR)
 
 
 def residuals(x):

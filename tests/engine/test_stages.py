@@ -1,15 +1,12 @@
 """A direct call runs its engine in NumPy, and compiles it only when that pays."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxms
-from jaxms._engine import compiled
 
 HANSEN = jaxms.problems.get("hansen")
-ENGINE = ("run_plan", "update")
+ENGINE = ("run_plan", "update", "advance")
 
 
 def ripples(x, shift=0.0):
@@ -43,7 +40,7 @@ def test_only_the_objective_is_compiled_unless_more_is_asked_for(compilations):
 def test_a_long_run_switches_and_resumes_exactly_on_either_side(
     monkeypatch, tmp_path, compilations
 ):
-    monkeypatch.setattr("jaxms._api.solve._EAGER_ROUNDS", 3)
+    monkeypatch.setattr("jaxms._api.solve._LONG_RUN", 3)
 
     def run(**options):
         return jaxms.minimize(HANSEN.fun, HANSEN.bounds, rng=1, **options)
@@ -59,24 +56,3 @@ def test_a_long_run_switches_and_resumes_exactly_on_either_side(
     resumed = run(checkpoint=tmp_path / "run")
     assert (resumed.nfev, resumed.fun) == (whole.nfev, whole.fun)
     np.testing.assert_array_equal(resumed.runs.x, whole.runs.x)
-
-
-@pytest.mark.parametrize("where", ["mesh", "accelerator"])
-def test_whoever_brings_devices_gets_the_compiled_engine_at_once(where, monkeypatch):
-    class Chosen(Exception):
-        pass
-
-    def report(self, pool, deadline):
-        raise Chosen(pool.eager)
-
-    def is_eager(**options):
-        with pytest.raises(Chosen) as caught:
-            jaxms.minimize(ripples, [(-5, 5)] * 2, **options)
-        return caught.value.args[0]
-
-    monkeypatch.setattr(compiled.CompiledBackend, "runner", report)
-    assert is_eager()
-    options = {"mesh": jax.make_mesh((1,), ("devices",))} if where == "mesh" else {}
-    if where == "accelerator":
-        monkeypatch.setattr(compiled, "on_cpu", lambda mesh: False)
-    assert not is_eager(**options)

@@ -19,8 +19,9 @@ from jaxms._api.curve.stack_model import backend_for
 from jaxms._api.keywords import with_hints
 from jaxms._api.problem import in_trace
 from jaxms._base.checks import at_most, fits_in_memory, key_data, warn_of_result
+from jaxms._base.device import device_of
 from jaxms._base.interrupts import keeping_ctrl_c
-from jaxms._base.mesh import on_cpu, own_mesh, read_mesh, to_numpy
+from jaxms._base.mesh import own_mesh, read_mesh, to_numpy
 from jaxms._base.precision import DOUBLE, SINGLE, computing_in, read_dtype, users_x64
 from jaxms._drivers.progress import Progress
 from jaxms._drivers.stack import verdicts
@@ -218,11 +219,11 @@ def _drive(
     bare = _fitting(data, blank, some.rows([0]), is_bare=True)
     if bare.data.is_complex and not data.is_complex:
         raise ValueError("f returns complex numbers, but ydata is real. Make both the same kind.")
-    is_on_a_gpu = blank.model.answers_in_jax and not on_cpu(None)
+    is_on_a_gpu = blank.model.answers_in_jax and not device_of(None).is_cpu
     pays = options.mesh is not None or is_on_a_gpu or count >= _WORTH_COMPILING
     compiled = pays if options.compiled is None else options.compiled
     bare = replace(bare, options=options)
-    backend = backend_for(bare, some.x, data.is_counts, compiled)
+    backend = backend_for(bare, some.x, data.is_counts, count, compiled)
     backend.deadline = blank.began + options.seconds
     periodic = np.broadcast_to(data.box.periodic, data.p0.shape[-1])
     by_default = not (users_x64() and isinstance(backend, CompiledStack))

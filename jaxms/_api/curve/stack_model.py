@@ -23,7 +23,7 @@ _NUMBERS_A_CALL, _TRIALS = 2**15, 7
 
 
 def backend_for(
-    one: Fitting, own_x: np.ndarray | None, is_counts: bool, compiled: bool
+    one: Fitting, own_x: np.ndarray | None, is_counts: bool, count: int, compiled: bool
 ) -> StackBackend:
     """`one` is a curve with all its rows, no weights and y = 0, so that its misfit is the model.
     `own_x` is that of a few curves, if it is not shared."""
@@ -31,8 +31,8 @@ def backend_for(
     if one.traced() is not None:
         traced = functools.partial(_traced, one, own_x is not None)
         if compiled:
-            return CompiledStack(traced, mesh, is_counts)
-        return EagerStack(traced(np.float64), is_counts)
+            return CompiledStack(traced, own_x is not None, is_counts, count, mesh)
+        return EagerStack(traced(np.float64), own_x is not None, is_counts)
     if mesh is not None:
         raise ValueError(
             "mesh needs a model that is written in jax.numpy. Leave it out for this one."

@@ -23,9 +23,7 @@ _LOOKED_AT, _BY_CHANCE, _STRONGEST = 2048, 160, 32
 # ranks, as shares. Only curves that each have their own x need more than the first.
 _PILOTS = np.array([0.9, 0.8, 0.7, 0.6])
 _STILL_GAINING = 0.02  # the share of the sample that must gain, for another round
-# A chunk has so many curves at first and this many numbers at most, or so many curves if each
-# takes a call of its own.
-_FIRST_CHUNK, _NUMBERS_A_CHUNK, _IF_SLOW = 2048, 2**21, 256
+_FIRST_CHUNK = 2048  # curves
 # So many curves of a chunk are tried again with so many times the sets of near probes. This share
 # of them may gain. The next audit is due when so many times as many curves are done.
 _AUDITED, _MORE_SETS, _MOST_SETS, _MISSED, _BETWEEN_AUDITS = 1024, 3, 27, 0.0025, 16
@@ -56,7 +54,7 @@ class StackDriver:
         self._count_done(0)
         some = np.sort(self.random.choice(count, min(count, _LOOKED_AT), replace=False))
         numbers, block = self._read(some)
-        most = max(_NUMBERS_A_CHUNK // block.y.shape[1], 1) if self.backend.is_batched else _IF_SLOW
+        most = self.backend.curves_a_chunk(block.y.shape[1])
         has_learned = self._fit_sample(numbers, block)
         while first < count:
             numbers = np.arange(first, min(first + min(size, most), count))

@@ -88,7 +88,7 @@ class Rivalry:
         Near probes must also come close to the fit. Far ones have no such chance, so a few of them
         are tried in any case.
         """
-        index, squares = self.backend.candidates(self.block.rows(rows), probes, self.shifts[rows])
+        index, squares = self.backend.candidates(self.block, rows, probes, self.shifts[rows])
         lowest, own, latest = squares.min(axis=0), np.arange(len(rows)), in_lanes(self.fits, rows)
         left = _FAR_SEARCHES if are_far else 1 + _RIVALS
         while left > 0:
@@ -160,8 +160,8 @@ class Rivalry:
     def _projected(self, rows: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(rows) == 0:
             return points, np.zeros(0)
-        points, squares = self.backend.projected(self.block.rows(rows), points.T)
-        return points.T.astype(float), squares
+        points, squares = self.backend.projected(self.block, rows, points.T)
+        return points.T.copy(), squares
 
     def _natural_copies(
         self, rows: np.ndarray, points: np.ndarray, squares: np.ndarray
@@ -177,7 +177,7 @@ class Rivalry:
         if len(rows) == 0:
             return in_lanes(self.fits, rows)
         cutoff = (self.fits.value + _VARIANCES * self.variance)[rows]
-        ends = self.backend.search(self.block.rows(rows), starts.T, cutoff, steps)
+        ends = self.backend.search(self.block, rows, starts.T, cutoff, steps)
         left = np.arange(len(rows))
         while len(left):
             first = np.unique(rows[left], return_index=True)[1]

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxms._base.interrupts import raise_lost_ctrl_c
-from jaxms._base.status import SearchStatus, Status
+from jaxms._base.status import Status
 from jaxms._engine.stack.block import Block, Gauge
 from jaxms._engine.stack.scoring import Candidates
-from jaxms._engine.stack.searching import Fits, Searches, begun
+from jaxms._engine.stack.searching import Fits
 from jaxms._objective.blackbox import Halt
 
 
@@ -24,7 +24,6 @@ class StackBackend(ABC):
     probes_a_set: int  # probes come in whole sets
     dtype: Any = np.float64  # of the scores, and on a device of the searches too
     is_batched = True  # many points cost little more than one
-    steps_a_call = 1
 
     def __init__(self, is_counts: bool) -> None:
         self.is_counts, self.deadline = is_counts, math.inf
@@ -42,66 +41,58 @@ class StackBackend(ABC):
         """A row for each point, in float64. `x` is None, or has one row or a row for each."""
 
     @abstractmethod
-    def _candidates(self, block: Block, probes: np.ndarray, weights: np.ndarray, own: bool) -> Any:
-        """For curves that share their x, and these common weights."""
+    def curves_a_chunk(self, length: int) -> int:
+        """The most that a block should have, of so many numbers each."""
 
     @abstractmethod
-    def projected(self, block: Block, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """See `searching.projected`."""
+    def projected(
+        self, block: Block, rows: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`searching.projected` for these rows of the block."""
 
     @abstractmethod
-    def _advanced(self, block: Block, searches: Searches) -> Searches: ...
+    def search(
+        self, block: Block, rows: np.ndarray, starts: np.ndarray, cutoff: np.ndarray, steps: int
+    ) -> Fits:
+        """From a start for each of these rows, in float64."""
 
-    def candidates(self, block: Block, probes: np.ndarray, shifts: np.ndarray) -> Candidates:
+    @abstractmethod
+    def _candidates(
+        self, block: Block, rows: np.ndarray, probes: np.ndarray, weights: np.ndarray, own: bool
+    ) -> Candidates:
+        """For curves that share their x, and these common weights; as if `normalized`."""
+
+    @abstractmethod
+    def _own_candidates(
+        self, block: Block, rows: np.ndarray, probes: np.ndarray, shifts: np.ndarray
+    ) -> Candidates:
+        """Likewise for curves that each have their own x."""
+
+    def candidates(
+        self, block: Block, rows: np.ndarray, probes: np.ndarray, shifts: np.ndarray
+    ) -> Candidates:
         """`shifts` are added to the probes, for curves that have an x of their own."""
-        heaviest = block.weights.max(axis=1, keepdims=True)
-        block = block._replace(weights=block.weights / heaviest)
+        weights = block.weights if len(block.weights) == 1 else block.weights[rows]
+        heaviest = weights.max(axis=1, keepdims=True)
         if block.x is None:
-            found = self._by_kind_of_weights(block, probes)
+            found = self._by_kind_of_weights(block, rows, probes, weights / heaviest)
         else:
-            found = self._one_by_one(block, probes, shifts)
+            found = self._own_candidates(block, rows, probes, shifts)
         return found._replace(squares=np.nan_to_num(found.squares * heaviest.T**2, nan=np.inf))
 
-    def _by_kind_of_weights(self, block: Block, probes: np.ndarray) -> Candidates:
+    def _by_kind_of_weights(
+        self, block: Block, rows: np.ndarray, probes: np.ndarray, weights: np.ndarray
+    ) -> Candidates:
         """Most curves have the same weights but for a factor, and those are quicker to score."""
-        usual = np.median(block.weights[:: -(-len(block.weights) // 63)], axis=0)
-        is_usual = np.broadcast_to(abs(block.weights - usual).max(axis=1) < 1e-9, block.size)
+        usual = np.median(weights[:: -(-len(weights) // 63)], axis=0)
+        is_usual = np.broadcast_to(abs(weights - usual).max(axis=1) < 1e-9, len(rows))
         parts, kinds = [], (np.flatnonzero(is_usual), np.flatnonzero(~is_usual))
-        for own, rows in enumerate(kinds):
-            if len(rows):
+        for own, some in enumerate(kinds):
+            if len(some):
                 self._look_at_the_clock()
-                some = block.rows(rows)
-                weights = some.weights.mean(axis=0) if own else usual
-                parts.append(self._candidates(some, probes, weights, bool(own)))
+                common = weights[some].mean(axis=0) if own else usual
+                parts.append(self._candidates(block, rows[some], probes, common, bool(own)))
         return in_lanes(joined(parts), np.argsort(np.concatenate(kinds)))
-
-    def _one_by_one(self, block: Block, probes: np.ndarray, shifts: np.ndarray) -> Candidates:
-        parts = []
-        for i, shift in enumerate(shifts):
-            self._look_at_the_clock()
-            one = block.rows([i])
-            own = np.clip(probes + shift, one.lower, one.upper)
-            parts.append(self._candidates(one, own, one.weights[0], False))
-        return joined(parts)
-
-    def search(self, block: Block, starts: np.ndarray, cutoff: np.ndarray, steps: int) -> Fits:
-        """From a start for each curve. Lanes drop out as their searches end."""
-        searches = begun(starts, cutoff)
-        running, places, ends = np.arange(block.size), [], []
-        for left in reversed(range(-(-steps // self.steps_a_call))):
-            self._look_at_the_clock()
-            searches = self._advanced(block, searches)
-            goes_on = (searches.fits.status == SearchStatus.UNFINISHED.value) & (left > 0)
-            if goes_on.all():
-                continue
-            ended, rest = np.flatnonzero(~goes_on), np.flatnonzero(goes_on)
-            places.append(running[ended])
-            ends.append(in_lanes(searches.fits, ended))
-            if len(rest) == 0:
-                break
-            running, block, searches = running[rest], block.rows(rest), in_lanes(searches, rest)
-        fits = in_lanes(joined(ends), np.argsort(np.concatenate(places)))
-        return Fits._make([*(part.astype(float) for part in fits[:-1]), fits.status])
 
     def _look_at_the_clock(self) -> None:
         raise_lost_ctrl_c()

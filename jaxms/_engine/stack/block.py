@@ -21,6 +21,10 @@ class Block(NamedTuple):
         own = (a if a is None or len(a) == 1 else a[index] for a in self[1:])
         return Block(self.y[index], *own)
 
+    def normalized(self) -> "Block":
+        """With each curve's heaviest weight at 1."""
+        return self._replace(weights=self.weights / self.weights.max(axis=1, keepdims=True))
+
     @property
     def size(self) -> int:
         return len(self.y)

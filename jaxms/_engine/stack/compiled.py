@@ -1,5 +1,5 @@
 """A stack whose model is JAX code: with only the model compiled, or with the scoring and the
-searches too, for a fixed number of lanes on each device."""
+searches too, on curves that stay on the devices."""
 
 import functools
 from collections.abc import Callable
@@ -8,112 +8,193 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 
 from jaxms._base import mesh as meshes
 from jaxms._base.arrays import Array
+from jaxms._base.device import device_of
 from jaxms._base.precision import computing_in
-from jaxms._engine.sizing import MOST_BYTES, fitting
-from jaxms._engine.stack import scoring, searching
-from jaxms._engine.stack.backend import StackBackend, in_lanes, joined
-from jaxms._engine.stack.block import Block, Gauge
+from jaxms._engine.sizing import fitting
+from jaxms._engine.stack import kernels
+from jaxms._engine.stack.backend import StackBackend
+from jaxms._engine.stack.block import Block
 from jaxms._engine.stack.hosted import HostedStack
-from jaxms._engine.stack.searching import Searches
+from jaxms._engine.stack.scoring import Candidates
+from jaxms._engine.stack.searching import Fits
+from jaxms._engine.state import shares
 from jaxms._objective.program import Program
 from jaxms._objective.tracing import Traced
 
-# Lanes, the bytes that they may take, and steps in one call. A GPU waits for the host only between
-# calls. Its numbers are guesses.
-_ON_A_CPU, _ON_A_GPU = (512, 2**24, 1), (2**14, MOST_BYTES, 8)
 _POINTS_AT_ONCE = 128  # where only the model is compiled
+_JACOBIANS_A_STEP = 4  # besides the model's own work
+# Every stack has some hundreds of steps that only a few curves take. With a lane for so many
+# curves, most lanes still work. Fewer lanes than the last number are no quicker.
+_CURVES_A_LANE, _FEWEST_LANES = 128, 64
+_JOBS_A_LANE = 16  # in one call
+_STEPS_A_WAIT = 4  # at most, since a search takes about so many
+
+
+class _Model:
+    """A traced model, with its data on the device. Any x of a curve's own is its last array."""
+
+    def __init__(self, traced: Traced, has_own_x: bool) -> None:
+        self.program, self.dtype = traced.program, traced.dtype
+        with computing_in(self.dtype):
+            self.operands = jax.device_put(traced.operands)
+        work = self.program.bytes_varying(*[-2] * has_own_x)
+        self.bytes = work + _JACOBIANS_A_STEP * self.program.jacobian_bytes  # for each point
+
+    def in_batches(self, function: Any, x: Any, points: np.ndarray) -> np.ndarray:
+        """Of one size, so that one program serves any number of points."""
+        size = fitting(_POINTS_AT_ONCE, self.bytes, device_of(None).stack_room, _POINTS_AT_ONCE)
+        call = functools.partial(self.program.compiled(function), self.operands)
+        x, points = _in_precision((x, points), self.dtype)
+        with computing_in(self.dtype):
+            batches = _batches(len(points), size)
+            found = [call(x if x is None else x[i % len(x)], points[i]) for i in batches]
+        return np.concatenate(found, dtype=float)[: len(points)]
 
 
 class EagerStack(HostedStack):
-    """Any x of a curve's own is the last array of `traced`, which is the model."""
-
-    def __init__(self, traced: Traced, is_counts: bool) -> None:
+    def __init__(self, traced: Traced, has_own_x: bool, is_counts: bool) -> None:
         super().__init__(is_counts)
-        self.traced = traced
+        self.model = _Model(traced, has_own_x)
 
     def curves(self, x: Any, points: np.ndarray) -> np.ndarray:
-        return _in_batches(self.traced, _curves, x, points)
+        return self.model.in_batches(_curves, x, points)
 
     def _linearize(self, block: Block, x: Any, points: np.ndarray, which: np.ndarray) -> Any:
-        found = _in_batches(self.traced, _slopes_and_curves, x, points)
+        found = self.model.in_batches(_slopes_and_curves, x, points)
         return found[:, -1], found.swapaxes(0, 1)[which] * self.gauge.size[which, None, None]
 
 
 class CompiledStack(StackBackend):
-    """`traced(dtype)` is the model in that precision."""
+    """For so many curves. `traced(dtype)` is the model in that precision."""
 
-    def __init__(self, traced: Callable[[Any], Traced], mesh: Mesh | None, is_counts: bool) -> None:
+    def __init__(
+        self,
+        traced: Callable[[Any], Traced],
+        has_own_x: bool,
+        is_counts: bool,
+        count: int,
+        mesh: Mesh | None,
+    ) -> None:
         super().__init__(is_counts)
-        self.traced, self.mesh = functools.cache(traced), mesh
-        most, room, self.steps_a_call = _ON_A_CPU if meshes.on_cpu(mesh) else _ON_A_GPU
-        self.lanes = fitting(most, self.traced(np.float64).program.jacobian_bytes * 4, room, most)
+        self.model = functools.cache(lambda dtype: _Model(traced(dtype), has_own_x))
+        self.count, self.mesh, self.device = count, mesh, device_of(mesh)
+        wanted = _power_of_2(count // (_CURVES_A_LANE * meshes.device_count(mesh)))
+        self.most_lanes = min(max(wanted, _FEWEST_LANES), self.device.stack_lanes)
+        # The block and the model that were last sent, and their arrays on the devices.
+        self._sent: tuple[Any, ...] = None, None, None
 
     @property
     def searches_in(self) -> Any:
         return self.dtype
 
+    def curves_a_chunk(self, length: int) -> int:
+        return _power_of_2(self.device.chunk // length)
+
     def rounding_in_float32(self, x: Any, points: np.ndarray) -> Any:
         return self.curves(x, points, np.float32) - self.curves(x, points)
 
     def curves(self, x: Any, points: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-        return _in_batches(self.traced(dtype), _curves, x, points)
+        return self.model(dtype).in_batches(_curves, x, points)
 
-    def _candidates(self, block: Block, probes: np.ndarray, weights: np.ndarray, own: bool) -> Any:
-        lanes = 1 if block.x is not None else self.lanes
-        if len(block.lower) > 1 or len(block.upper) > 1:
-            block = _with_a_row_each(block)
-        elif not own:
-            block = block._replace(weights=weights[None])
-        # One program takes any number of probes, a set at a time.
-        found, size = [], self.probes_a_set
-        for some in probes.reshape(-1, size, probes.shape[1]):
-            found.append(
-                self._on_devices(_score, (self.linear, own), block, None, (some, weights), lanes)
-            )
-        index, squares = np.swapaxes(found, 0, 1)
+    def _fitting(self, wanted: int, points: int = 1, more_bytes: int = 0) -> int:
+        """How many fit in memory, if each evaluates the model at so many points."""
+        size = points * self.model(self.dtype).bytes + more_bytes
+        return fitting(wanted, size, self.device.stack_room, wanted)
+
+    def _candidates(
+        self, block: Block, rows: np.ndarray, probes: np.ndarray, weights: np.ndarray, own: bool
+    ) -> Candidates:
+        # A lane holds the normal equations of each probe's linear parameters.
+        lanes = self._fitting(
+            self.most_lanes, 0, 8 * self.probes_a_set * (sum(self.linear) + 2) ** 2
+        )
+        own_limits = len(block.lower) > 1 or len(block.upper) > 1
+        static = lanes, self._fitting(self.probes_a_set), self.linear, own, own_limits
+        none = np.zeros((len(rows), 0))
+        return self._by_sets(probes, (kernels.score, static, block, rows, none), weights)
+
+    def _own_candidates(
+        self, block: Block, rows: np.ndarray, probes: np.ndarray, shifts: np.ndarray
+    ) -> Candidates:
+        lanes = self._fitting(self.most_lanes, self.probes_a_set)
+        static = lanes, self._fitting(self.probes_a_set, lanes), self.linear
+        return self._by_sets(probes, (kernels.score_each, static, block, rows, shifts))
+
+    def _by_sets(self, probes: np.ndarray, jobs: tuple[Any, ...], *more: Any) -> Candidates:
+        """One program takes any number of probes, a set at a time."""
+        sets = probes.reshape(-1, self.probes_a_set, probes.shape[1])
+        found = np.array([self._run(*jobs, some, *more).T for some in sets])
+        index, squares = np.split(found, 2, axis=1)
         best = squares.argmin(axis=0)
         index = np.take_along_axis(index, best[None], axis=0)[0].astype(int)
-        return scoring.Candidates(index + size * best, squares.min(axis=0))
+        return Candidates(index + self.probes_a_set * best, squares.min(axis=0))
 
-    def projected(self, block: Block, points: np.ndarray) -> Any:
-        return self._on_devices(_project, (self.linear,), _with_a_row_each(block), points)
+    def projected(self, block: Block, rows: np.ndarray, points: np.ndarray) -> Any:
+        static = self._fitting(self.most_lanes), self.linear
+        found = self._run(kernels.project, static, block, rows, points.T).T
+        return found[:-1], found[-1]
 
-    def _advanced(self, block: Block, searches: Searches) -> Searches:
-        static = self.is_counts, self.steps_a_call
-        return self._on_devices(advance, static, _with_a_row_each(block), searches)
+    def search(
+        self, block: Block, rows: np.ndarray, starts: np.ndarray, cutoff: np.ndarray, steps: int
+    ) -> Fits:
+        device = self.device._replace(steps_a_wait=min(self.device.steps_a_wait, _STEPS_A_WAIT))
+        static, numbers = (
+            (self._fitting(self.most_lanes), device, self.is_counts),
+            np.vstack([starts, cutoff]).T,
+        )
+        found = self._run(kernels.search, static, block, rows, numbers, np.int32(steps))
+        return kernels.unpacked(found, len(starts))
 
-    def _on_devices(
+    def _run(
         self,
-        function: Callable[..., Any],
+        kernel: Callable[..., Array],
         static: tuple[Any, ...],
         block: Block,
-        by_lane: Any,
-        shared: Any = None,
-        lanes: int | None = None,
-    ) -> Any:
-        """All calls are sent off before the first is waited for."""
-        lanes, devices = lanes or self.lanes, meshes.device_count(self.mesh)
-        given = block._replace(p0=None), by_lane, (self.gauge, shared)
-        program, operands, *_ = traced = self.traced(self.dtype)
-        block, by_lane, shared = _in_precision(given, traced.dtype)
-        with computing_in(traced.dtype):
-            call = program.compiled(on_each, self.mesh, function, static)
-            shared, found = meshes.replicate((operands, *shared), self.mesh), []
-            for batch in _batches(block.size, lanes * devices):
-                own = [(block.rows(i), in_lanes(by_lane, i)) for i in batch.reshape(devices, -1)]
-                own = jax.tree.map(lambda *parts: np.array(parts), *own)
-                found.append(call(meshes.split(own, self.mesh), shared))
-            found = meshes.to_numpy(found)
-        parts = [jax.tree.map(lambda a, d=d: a[d], each) for each in found for d in range(devices)]
-        return jax.tree.map(lambda part: part[..., : block.size], joined(parts))
+        rows: np.ndarray,
+        numbers: np.ndarray,
+        *more: Any,
+    ) -> np.ndarray:
+        """The kernel's row for each job. The first of `static` is its lanes."""
+        model, devices, found = self.model(self.dtype), meshes.device_count(self.mesh), []
+        numbers, given = _in_precision((numbers, (self.gauge, more)), model.dtype)
+        call = model.program.compiled(on_each, self.mesh, kernel, static)
+        room = _JOBS_A_LANE * static[0] * devices
+        with computing_in(model.dtype):
+            shared = self._on_devices(block, model), meshes.replicate(given, self.mesh)
+            for number, batch in enumerate(_batches(len(rows), room)):
+                self._look_at_the_clock()
+                count = min(room, len(rows) - number * room)
+                own = rows[batch].astype(np.int32), numbers[batch]
+                jobs = kernels.Jobs._make(
+                    [*(meshes.deal(a, devices) for a in own), shares(count, devices)]
+                )
+                jobs = meshes.split(jobs, self.mesh)
+                found.append(meshes.collect(meshes.to_numpy(call(jobs, shared)), count))
+        return np.concatenate(found, dtype=float)
+
+    def _on_devices(self, block: Block, model: _Model) -> Any:
+        """The model's data and the curves. Those are sent once, and filled up there to the size of
+        a whole chunk, so that every chunk has the same programs."""
+        if block is not self._sent[0] or model is not self._sent[1]:
+            self._sent = None, None, None
+            chunk = min(self.count, self.curves_a_chunk(block.y.shape[1]))
+            size, room = (_power_of_2(2 * n - 1) for n in (block.size, max(block.size, chunk)))
+            curves = _in_precision(block._replace(p0=None), model.dtype)
+            curves = meshes.replicate(curves.rows(_batches(block.size, size)[0]), self.mesh)
+            filled = model.program.compiled(_filled, room)(curves)
+            self._sent = block, model, meshes.replicate((model.operands, filled), self.mesh)
+        return self._sent[2]
 
     def _is_late(self) -> bool:
         return bool(meshes.highest_of_hosts([super()._is_late()], self.mesh)[0])
+
+
+def _power_of_2(most: int) -> int:
+    return 1 << max(most.bit_length() - 1, 0)
 
 
 def _in_precision(tree: Any, dtype: np.dtype) -> Any:
@@ -125,25 +206,8 @@ def _batches(count: int, size: int) -> np.ndarray:
     return np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
 
 
-def _in_batches(traced: Traced, function: Any, x: Any, points: np.ndarray) -> np.ndarray:
-    """Of one size, so that one program serves any number of points."""
-    size = fitting(_POINTS_AT_ONCE, traced.program.jacobian_bytes, _ON_A_CPU[1], _POINTS_AT_ONCE)
-    call = functools.partial(traced.program.compiled(function), traced.operands)
-    x, points = _in_precision((x, points), traced.dtype)
-    with computing_in(traced.dtype):
-        found = [
-            call(x if x is None else x[i % len(x)], points[i]) for i in _batches(len(points), size)
-        ]
-    return np.concatenate(found, dtype=float)[: len(points)]
-
-
-def _with_a_row_each(block: Block) -> Block:
-    """Then one program serves whatever is shared."""
-    parts = (
-        a if a is None else np.broadcast_to(a, (max(block.size, 2), *a.shape[1:]))
-        for a in block[1:]
-    )
-    return Block(block.y, *parts)
+def _filled(_: Program, room: int, block: Block) -> Block:
+    return jax.tree.map(lambda part: jnp.resize(part, (room, *part.shape[1:])), block)
 
 
 def _with_x(operands: list[Array], x: Array) -> list[Array]:
@@ -161,9 +225,9 @@ def _slopes_and_curves(program: Program, operands: list[Array], x: Array, points
     return jnp.concatenate([found.jacobian.mT, found.residuals[:, None]], axis=1)
 
 
-def on_each(program: Program, mesh: Any, function: Any, static: Any, own: Any, shared: Any) -> Any:
-    def on_one(own: Any, shared: Any) -> Any:
-        operands, gauge, rest = shared
+def on_each(program: Program, mesh: Any, kernel: Any, static: Any, jobs: Any, shared: Any) -> Any:
+    def on_one(jobs: kernels.Jobs, shared: Any) -> Array:
+        (operands, block), (gauge, more) = shared
 
         def linearize(x: Array, points: Array, which: np.ndarray) -> tuple[Array, Array]:
             x = x if x is None else jnp.broadcast_to(x, (len(points), *x.shape[1:]))
@@ -171,38 +235,6 @@ def on_each(program: Program, mesh: Any, function: Any, static: Any, own: Any, s
             slopes = found[:-1] * gauge.size[:, None, None]
             return found[-1], slopes if len(which) == len(slopes) else slopes[which]
 
-        return function(linearize, gauge, *static, *own, rest)
+        return kernel(*static, kernels.Shared(linearize, gauge, block), jobs, *more)
 
-    return meshes.on_each_device(mesh, on_one, own, shared)
-
-
-def _score(
-    linearize: Any, _: Gauge, linear: Any, own: bool, block: Block, __: None, shared: Any
-) -> Any:
-    probes, weights = shared
-    curves, slopes = linearize(block.x, probes, np.flatnonzero(linear))
-    tables = scoring.tables(curves, slopes, weights, not own)
-    return scoring.candidates(tables, block, probes, linear, own)
-
-
-def _project(
-    linearize: Any, gauge: Gauge, linear: Any, block: Block, points: Array, _: None
-) -> Any:
-    return searching.projected(linearize, gauge, linear, block, points)
-
-
-def advance(
-    linearize: Any,
-    gauge: Gauge,
-    is_counts: bool,
-    steps: int,
-    block: Block,
-    searches: Searches,
-    _: None,
-) -> Searches:
-    def step(_: Array, searches: Searches) -> Searches:
-        evaluate = functools.partial(searching.evaluated, linearize, is_counts)
-        with jax.named_scope("search_step"):
-            return searching.stepped(evaluate, gauge, is_counts, block, searches)
-
-    return lax.fori_loop(0, steps, step, searches)
+    return meshes.on_each_device(mesh, on_one, jobs, shared)

@@ -6,14 +6,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxms._base.status import SearchStatus
 from jaxms._engine.stack import scoring, searching
-from jaxms._engine.stack.backend import StackBackend, joined
+from jaxms._engine.stack.backend import StackBackend, in_lanes, joined
 from jaxms._engine.stack.block import Block
-from jaxms._engine.stack.searching import Searches
+from jaxms._engine.stack.searching import Fits
 
 # So many numbers of the curves are worked on at once, and so many scores: both stay in the cache.
 _NUMBERS_AT_ONCE, _SCORES_AT_ONCE = 2**15, 2**17
 _FEWEST_CURVES = 32
+# A chunk has this many numbers at most, or so many curves if each takes a call of its own.
+_NUMBERS_A_CHUNK, _IF_SLOW = 2**21, 256
 # A parameter near 0 takes this share of its usual step.
 _LEAST_STEP = 0.01
 
@@ -36,6 +39,9 @@ class HostedStack(StackBackend):
     def _linearize(self, block: Block, x: Any, points: np.ndarray, which: np.ndarray) -> Any:
         """See `searching.Linearize`. `which` has all that are linear."""
 
+    def curves_a_chunk(self, length: int) -> int:
+        return max(_NUMBERS_A_CHUNK // length, 1) if self.is_batched else _IF_SLOW
+
     def _in_pieces(self, function: Any, block: Block, points: np.ndarray, *given: Any) -> Any:
         size, parts = max(_NUMBERS_AT_ONCE // block.y.shape[1], 1), []
         for first in range(0, block.size, size):
@@ -44,7 +50,23 @@ class HostedStack(StackBackend):
             parts.append(function(linearize, *given, piece, points[:, first : first + size]))
         return joined(parts)
 
-    def _candidates(self, block: Block, probes: np.ndarray, weights: np.ndarray, own: bool) -> Any:
+    def _own_candidates(
+        self, block: Block, rows: np.ndarray, probes: np.ndarray, shifts: np.ndarray
+    ) -> Any:
+        parts = []
+        for row, shift in zip(rows, shifts, strict=True):
+            self._look_at_the_clock()
+            one = block.rows([row]).normalized()
+            own = np.clip(probes + shift, one.lower, one.upper)
+            parts.append(self._scored(one, own, one.weights[0], False))
+        return joined(parts)
+
+    def _candidates(
+        self, block: Block, rows: np.ndarray, probes: np.ndarray, weights: np.ndarray, own: bool
+    ) -> Any:
+        return self._scored(block.rows(rows).normalized(), probes, weights, own)
+
+    def _scored(self, block: Block, probes: np.ndarray, weights: np.ndarray, own: bool) -> Any:
         walls = block._replace(lower=block.lower.min(axis=0), upper=block.upper.max(axis=0))
         inside = np.clip(probes, walls.lower, walls.upper)
         # In the data's own units, squares may not fit into float32.
@@ -64,14 +86,34 @@ class HostedStack(StackBackend):
         found = joined(parts)
         return found._replace(squares=found.squares.astype(float) * unit**2)
 
-    def projected(self, block: Block, points: np.ndarray) -> Any:
-        return self._in_pieces(searching.projected, block, points, self.gauge, self.linear)
+    def projected(self, block: Block, rows: np.ndarray, points: np.ndarray) -> Any:
+        return self._in_pieces(
+            searching.projected, block.rows(rows), points, self.gauge, self.linear
+        )
 
-    def _advanced(self, block: Block, searches: Searches) -> Searches:
+    def search(
+        self, block: Block, rows: np.ndarray, starts: np.ndarray, cutoff: np.ndarray, steps: int
+    ) -> Fits:
+        """Lanes drop out as their searches end."""
+
         def evaluate(block: Block, points: np.ndarray) -> Any:
             return self._in_pieces(searching.evaluated, block, points, self.is_counts)
 
-        return searching.stepped(evaluate, self.gauge, self.is_counts, block, searches)
+        block, searches = block.rows(rows), searching.begun(starts, cutoff)
+        running, places, ends = np.arange(block.size), [], []
+        for left in reversed(range(steps)):
+            self._look_at_the_clock()
+            searches = searching.stepped(evaluate, self.gauge, self.is_counts, block, searches)
+            goes_on = (searches.fits.status == SearchStatus.UNFINISHED.value) & (left > 0)
+            if goes_on.all():
+                continue
+            ended, rest = np.flatnonzero(~goes_on), np.flatnonzero(goes_on)
+            places.append(running[ended])
+            ends.append(in_lanes(searches.fits, ended))
+            if len(rest) == 0:
+                break
+            running, block, searches = running[rest], block.rows(rest), in_lanes(searches, rest)
+        return in_lanes(joined(ends), np.argsort(np.concatenate(places)))
 
 
 class NumpyStack(HostedStack):

@@ -10,8 +10,6 @@ from jaxms._methods.fitting.method import FitRounds
 from jaxms._methods.protocol import Method, Traits
 from jaxms._methods.scanning import Scanning
 
-# Searches a round for each device. A GPU's is a guess: none has been measured.
-_CPU_STARTS, _GPU_STARTS = 4, 256
 # A fit's on the host, if a step costs about the same for many searches as for few.
 _FIT_STARTS = 16
 
@@ -38,17 +36,20 @@ class Adaptive(Method):
         freeze_counts(self, optional=("n_starts",))
 
     def _resolved(self, traits: Traits) -> "Adaptive":
-        usual = _FIT_STARTS if traits.squares and traits.is_batched else _CPU_STARTS
-        usual = traits.devices * (usual if traits.cpu else _GPU_STARTS)
+        usual = traits.device.starts
+        usual = traits.devices * (
+            max(usual, _FIT_STARTS) if traits.squares and traits.is_batched else usual
+        )
         return replace(self, n_starts=self.n_starts or usual)
 
     def _engaged(self, traits: Traits) -> Method:
         assert self.n_starts is not None
-        method: Method = AdaptiveRounds(self.n_starts, self.effort)
+        rounds = AdaptiveRounds(self.n_starts, not traits.device.is_cpu, self.effort)
+        method: Method = rounds
         if traits.squares:
             method = FitRounds(self.n_starts, traits.n, traits.is_wary, self.effort)
         elif traits.rough and traits.n <= MOST_VARIABLES:
-            method = Evolving(AdaptiveRounds(self.n_starts, self.effort))
+            method = Evolving(rounds)
         return Scanning(method) if traits.n == 1 and not traits.is_wary else method
 
     def _stops_by_itself(self) -> bool:

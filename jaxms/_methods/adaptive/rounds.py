@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxms._base.arrays import Array, namespace, padded, put, select
 from jaxms._base.kernels import materialize, running_total
+from jaxms._base.mesh import on_devices
 from jaxms._base.packed import Packed, number
 from jaxms._base.random import draw, kronecker_sequence
 from jaxms._base.status import SearchStatus, Status
@@ -31,7 +32,6 @@ _ELITE, _FIRST_SAMPLES = 40, 40
 _KEPT_SAMPLES = 96
 # New samples for each that a search uses up: this share of what such a search costs, within these.
 _OF_A_SEARCH, _SAMPLES_A_START = 0.3, (2, 10)
-_CANDIDATES = 64  # that the network scores for each hop
 _POLISHED = 3  # a search that will plainly end above so many known minima is cut short
 # A hop's length in each variable, as a share of the box: at first, at least and at most.
 _FIRST_HOP, _SHORTEST_HOP, _LONGEST_HOP = 0.06, 1e-7, 0.4
@@ -80,10 +80,11 @@ class AdaptiveRounds(Method):
     """`Adaptive` with its width settled."""
 
     width: int
+    on_accelerator: bool
     effort: float = 1.0
 
     def _static(self) -> "AdaptiveRounds":
-        return AdaptiveRounds(self.width)
+        return AdaptiveRounds(self.width, self.on_accelerator)
 
     @property
     def n_samples(self) -> int:
@@ -155,14 +156,20 @@ class AdaptiveRounds(Method):
             probes=(self._sizes().probes, n + 2),
             choices=(width, n + 3),
             starts=(width, n),
-            candidates=(width, _CANDIDATES, n),
         )
         cube = self.cube(state, box, state.counts.rounds)
         in_unit = _in_unit(state, cube)
         has_lower_sample = _has_lower_sample(state)
+        # Infeasible samples say nothing of where the wells are, so searches must say more.
+        effort = state.effort * (1 + state.samples.share_infeasible())
+        done = evidence.is_done(state.counts, effort, box) & ~has_lower_sample
         source, sample = _sources(in_unit, has_lower_sample, box)
         length = _hop_lengths(in_unit, source, u["choices"][:, 0], box.free)
-        starts = cube.from_unit(_starts(in_unit, source, length, u, box))
+        is_hop = (source == Source.HOP) | (source == Source.SHORT_HOP)
+        hops = u["starts"]
+        if xp is not np or (is_hop.any() and not done):
+            hops = self._hops(in_unit, length, u, box.free, mesh)
+        starts = cube.from_unit(_starts(in_unit, source, length, hops, u["starts"], box))
         # A sample may lie beyond the reach of this round's view.
         starts = xp.where(source[:, None] == Source.SAMPLE, state.samples.points[sample], starts)
 
@@ -178,9 +185,6 @@ class AdaptiveRounds(Method):
         jobs = _jobs(state, source, is_fair, starts, length, box)
         jobs = jobs._replace(count=xp.where(begun, width, 0))
         plan = Plan(probes, n_samples + count.sum(), jobs, tries, is_fair, begun)
-        # Infeasible samples say nothing of where the wells are, so searches must say more.
-        effort = state.effort * (1 + state.samples.share_infeasible())
-        done = evidence.is_done(state.counts, effort, box) & ~has_lower_sample
         used = put(
             state.samples.used, xp.where(source == Source.SAMPLE, sample, self.n_samples), True
         )
@@ -195,6 +199,16 @@ class AdaptiveRounds(Method):
             n_samples=n_samples,
         )
         return state, plan, xp.where(done, Status.CONVERGED, Status.RUNNING)
+
+    def _hops(
+        self, state: State, length: Array, u: dict[str, Array], free: Array, mesh: Mesh | None
+    ) -> Array:
+        """Scoring the candidates is the wide part of a plan, so it goes to any device."""
+        skipped = sum(part.size for part in u.values())
+        given = sources.network(state.elite), state.key, length, free
+        if mesh is None and not self.on_accelerator:
+            return sources.hops(skipped, *given)
+        return on_devices(mesh, sources.hops, (skipped,), *given)
 
     def _samples_due(self, state: State, source: Array) -> Array:
         xp, room = namespace(source), self.n_samples
@@ -311,16 +325,15 @@ def _evenly(offset: Array, index: Array, box: Box) -> Array:
     return kronecker_sequence(offset + index.astype(np.uint32), len(box.free), box.free.dtype)
 
 
-def _starts(state: State, source: Array, length: Array, u: dict[str, Array], box: Box) -> Array:
+def _starts(state: State, source: Array, length: Array, hops: Array, u: Array, box: Box) -> Array:
     """Uniform, but for the trend's and the hops. A sample's and a redraw's are replaced later."""
     xp, kind, free = namespace(source), source[:, None], box.free
     bottom = sources.trend(state.elite, state.samples, free)
     is_repeat = running_total(source == Source.TREND) > 1
-    near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u["starts"], free)
-    hops = sources.hops(state.elite, length, u["candidates"], free)
+    near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u, free)
     starts = xp.where(kind == Source.TREND, near_bottom, hops)
     # A fit fails where all values are equal, or none is feasible.
-    starts = xp.where(xp.isfinite(starts), starts, u["starts"])
+    starts = xp.where(xp.isfinite(starts), starts, u)
     turn = state.counts.uniform + running_total(source == Source.UNIFORM)
     uniform = _evenly(state.offset[1], turn, box)
     return xp.where(kind == Source.UNIFORM, uniform, starts).astype(free.dtype)

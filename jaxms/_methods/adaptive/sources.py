@@ -4,15 +4,19 @@
 were tuned with the method's own.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxms._base.arrays import Array, namespace, select
 from jaxms._base.kernels import lowest_first, lowest_in_order
 from jaxms._base.linear import solve_positive, squared_distances
+from jaxms._base.random import draw
 from jaxms._methods.adaptive.samples import Samples
 from jaxms._methods.elite import Elite
 from jaxms._space.constraints import infeasible_floor
 
+_CANDIDATES = 64  # that the network scores for each hop
 # The units' squared width, as a share of the mean squared distance between minima.
 _UNIT_WIDTH = 0.3
 # Ridge terms: ranks are noisy, and the values of a trend are not.
@@ -49,21 +53,32 @@ def steps(length: Array, u: Array, free: Array) -> Array:
     return length * direction / xp.sqrt(xp.sum(direction**2, axis=-1, keepdims=True))
 
 
-def hops(elite: Elite, length: Array, u: Array, free: Array) -> Array:
-    """For each search, the step from the best minimum that ends lowest on an RBF network.
+class Network(NamedTuple):
+    """Gaussian units, of which the first is at the best minimum."""
 
-    It is fitted to the ranks of the minima, so it shows the funnel without the ripples. `u` has
-    shape (searches, candidates, n).
-    """
-    xp = namespace(u)
+    centres: Array
+    weights: Array
+    width: Array  # squared
+
+
+def network(elite: Elite) -> Network:
+    """It is fitted to the ranks of the minima, so it shows the funnel without the ripples."""
+    xp = namespace(elite)
     present, index = elite.present, xp.arange(len(elite.scores))
     between = squared_distances(elite.points, elite.points)
     pairs = present & present[:, None] & (index != index[:, None])
     width = _UNIT_WIDTH * xp.where(pairs, between, 0).sum() / xp.maximum(pairs.sum(), 1) + 1e-12
-    heights = (index / xp.maximum(present.sum(), 1) - 1).astype(u.dtype)
+    heights = (index / xp.maximum(present.sum(), 1) - 1).astype(between.dtype)
     weights = _ridge(xp.exp(-between / width), heights, present, _NETWORK_RIDGE)
-    candidates = xp.clip(elite.points[0] + steps(length[:, None, None], u, free), 0, 1)
-    squared = squared_distances(candidates.reshape(-1, len(free)), elite.points)
+    return Network(elite.points, weights, width.astype(between.dtype))
+
+
+def hops(skipped: int, network: Network, key: Array, length: Array, free: Array) -> Array:
+    """For each search, the step from the best minimum that ends lowest on the network."""
+    xp, (centres, weights, width) = namespace(network, key, length), network
+    u = draw(key, free.dtype, skipped, u=(len(length), _CANDIDATES, len(free)))[1]["u"]
+    candidates = xp.clip(centres[0] + steps(length[:, None, None], u, free), 0, 1)
+    squared = squared_distances(candidates.reshape(-1, len(free)), centres)
     scores = (xp.exp(-squared / width) @ weights).reshape(candidates.shape[:2])
     return xp.take_along_axis(candidates, scores.argmin(axis=1)[:, None, None], axis=1)[:, 0]
 

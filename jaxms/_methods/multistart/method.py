@@ -3,7 +3,7 @@
 import copy
 import functools
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxms._base.arrays import Array, cast_like, own_numerics, run_if, select
 from jaxms._base.checks import freeze_counts, instance_of
 from jaxms._base.identity import settings_key
+from jaxms._base.mesh import on_devices
 from jaxms._base.status import Status
 from jaxms._methods.multistart import drawing
 from jaxms._methods.multistart.samplers import RBF, Sampler
@@ -81,8 +82,6 @@ class FrozenMultistart(Method):
     max_rounds: int
     settings: Any
 
-    _needs_jax: ClassVar[bool] = True
-
     def _sizes(self) -> Sizes:
         kept_runs = min(self.n_starts * self.max_rounds, max(self.n_starts, _KEPT_RUNS))
         kept_rounds = min(self.max_rounds, _KEPT_ROUNDS)
@@ -93,6 +92,13 @@ class FrozenMultistart(Method):
         return state._replace(rounds=known.rounds, best=best.score, ftol=best.ftol)
 
     def _update(self, state: _State, outcome: Outcome, box: Box) -> tuple[_State, Array]:
+        # Samplers and rules are written in JAX, so they are compiled even if the engine is not.
+        return on_devices(None, FrozenMultistart._learned, (self,), state, outcome, box)
+
+    def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
+        return state, *on_devices(mesh, FrozenMultistart._drawn, (self, mesh), state, box)
+
+    def _learned(self, state: _State, outcome: Outcome, box: Box) -> tuple[_State, Array]:
         plan, ends = outcome.plan, outcome.solutions
 
         def train(key: Array, points: Array, scores: Array) -> Any:
@@ -119,7 +125,7 @@ class FrozenMultistart(Method):
             state.key, sampler, state.trained | trains, rounds, best, ftol, *rule
         ), independent
 
-    def _plan(self, state: _State, box: Box, mesh: Mesh | None) -> tuple[_State, Plan, Array]:
+    def _drawn(self, mesh: Mesh | None, state: _State, box: Box) -> tuple[Plan, Array]:
         free, sampler, count = box.free, self.sampler, self.n_starts
         plan = empty_plan(self._sizes(), len(free), free.dtype)
         starts = drawing.draw_starts(
@@ -138,7 +144,7 @@ class FrozenMultistart(Method):
             is_round=state.trained,
         )
         status = jnp.where(state.rounds >= self.max_rounds, Status.MAX_ROUNDS, Status.RUNNING)
-        return state, plan, jnp.where(state.stops, Status.CONVERGED, status)
+        return plan, jnp.where(state.stops, Status.CONVERGED, status)
 
 
 @functools.lru_cache(maxsize=64)
