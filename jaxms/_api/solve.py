@@ -39,7 +39,7 @@ from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Capacity, Record
-from jaxms._engine.state import PoolConfig, Setup, Stage, StopAt
+from jaxms._engine.state import PoolConfig, Setup, StopAt
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.protocol import Hints, Method
@@ -56,9 +56,9 @@ _MOST_MINIMA = 1024
 _FEW_CALLS_A_VARIABLE = 60
 _MAPPED_BATCH = 4
 _FEW_STARTS = 256  # one in so many
-# NumPy takes about as long for so many rounds as compiling does. Wide rounds get through so many
-# searches sooner.
-_LONG_RUN, _EAGER_SEARCHES = 100, 4000
+# NumPy takes about as long for so many rounds, or searches, as compiling does.
+_POOL_PAYS, _ENGINE_PAYS = (100, 4000), (1000, 64_000)
+_FEWEST_ROUNDS = 10  # of a long run, however wide
 
 
 class Curve(NamedTuple):
@@ -184,13 +184,13 @@ def _traced(call: _Call) -> Result:
 
 def _direct(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
-    first, traits = _first_stage(options.compiled, backend), backend.traits
+    on_device = _searches_on_device(options.compiled, backend)
     # Wide rounds are for a device. Searches in NumPy would only take longer.
-    traits = traits._replace(device=CPU) if first == Stage.OBJECTIVE else traits
+    traits = backend.traits if on_device else backend.traits._replace(device=CPU)
     chosen, stop_at = _method(options, backend)._resolved(traits), call.stop_at
     method = chosen._engaged(traits)
     sizes = method._sizes()
-    schedule = Schedule(first, _rounds_in(first, options.compiled, backend, sizes.searches))
+    schedule = _schedule(options.compiled, backend, sizes.searches)
     pool = backend.direct_pool(sizes.searches, sizes.probes, schedule.stage_after(0))
     setup = _set_up(call, method, pool)
 
@@ -221,21 +221,21 @@ def _checkpoint(
     return Checkpoint(options.checkpoint, identity, problem.backend.mesh).held()
 
 
-def _first_stage(compiled: bool | None, backend: Backend) -> Stage:
-    if compiled not in (None, True) or isinstance(backend, HostBackend):
-        return Stage.OBJECTIVE
-    if compiled:
-        return Stage.ENGINE
+def _searches_on_device(compiled: bool | None, backend: Backend) -> bool:
+    """From the first round on."""
+    if compiled is not None or isinstance(backend, HostBackend):
+        return bool(compiled) and not isinstance(backend, HostBackend)
     # Whoever gives `minimize` an accelerator has come for many searches side by side on it. A fit
     # is over too soon to repay compiling them.
-    is_wide = backend.mesh is not None or not (backend.traits.device.is_cpu or backend.squares)
-    return Stage.POOL if is_wide else Stage.OBJECTIVE
+    return backend.mesh is not None or not (backend.traits.device.is_cpu or backend.squares)
 
 
-def _rounds_in(first: Stage, compiled: bool | None, backend: Backend, searches: int) -> float:
+def _schedule(compiled: bool | None, backend: Backend, searches: int) -> Schedule:
+    on_device = _searches_on_device(compiled, backend)
     if compiled is not None or isinstance(backend, HostBackend):
-        return math.inf
-    return _LONG_RUN if first == Stage.POOL else min(_LONG_RUN, _EAGER_SEARCHES // searches)
+        return Schedule(0, 0) if on_device else Schedule(math.inf, math.inf)
+    pool, engine = (min(rounds, most // searches) for rounds, most in (_POOL_PAYS, _ENGINE_PAYS))
+    return Schedule(0 if on_device else pool, max(engine, _FEWEST_ROUNDS))
 
 
 def _point_to_surrogate(budget: int, n: int, options: Options) -> None:

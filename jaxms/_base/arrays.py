@@ -44,6 +44,11 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
+def may_hold(flags: Array) -> bool:
+    """False if NumPy can see that none is set, and so spare the work that only they need."""
+    return namespace(flags) is not np or bool(np.count_nonzero(flags))
+
+
 def count_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.int64)
 

@@ -43,13 +43,14 @@ _warm: weakref.WeakKeyDictionary[Any, set[Setup]] = weakref.WeakKeyDictionary()
 
 
 class Schedule(NamedTuple):
-    """When a run compiles its engine. A count decides, never the clock, so that a seed repeats."""
+    """The rounds after which each stage begins. A count decides, never the clock, so that a seed
+    repeats."""
 
-    first: Stage
-    rounds: float
+    pool: float
+    engine: float
 
     def stage_after(self, rounds: int) -> Stage:
-        return self.first if rounds < self.rounds else Stage.ENGINE
+        return Stage(sum(rounds >= begins for begins in self))
 
 
 class HostRun:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import Array, namespace
+from jaxms._base.arrays import Array, may_hold, namespace
 from jaxms._base.status import SearchStatus
 from jaxms._space.box import Box
 from jaxms._space.constraints import infeasible_floor
@@ -43,17 +43,23 @@ class Doubt(NamedTuple):
         return score >= self.score - rounding(self.score)
 
 
-def is_crawling(best: Best, steps: Array, gain: Array, to_beat: Array, is_brief: bool) -> Array:
-    """`gain` is that of its later half."""
+def is_due_a_look(best: Best, steps: Array, is_brief: bool) -> Array:
+    """Whether it has run for long enough to be judged by `is_crawling`."""
     patience = _PATIENT_IF_BRIEF if is_brief else _PATIENT_STEPS
-    is_due = steps >= max(patience, _PATIENT_STEPS_A_VARIABLE * len(best.x))
-    return is_due & (_CRAWL_MARGIN * gain < best.score - to_beat) & (best.score == best.value)
+    return steps >= max(patience, _PATIENT_STEPS_A_VARIABLE * len(best.x))
+
+
+def is_crawling(best: Best, gain: Array, to_beat: Array) -> Array:
+    """`gain` is that of its later half."""
+    return (_CRAWL_MARGIN * gain < best.score - to_beat) & (best.score == best.value)
 
 
 def has_returned(best: Best, home: Homes, start: Array, to_beat: Array, box: Box) -> Array:
-    left, whole = (box.squared_gap(x, home.x.T, 0) for x in (best.x, start))
-    is_near = left < _HOME**2 * namespace(best).minimum(whole, home.spacing)
-    return is_near & (best.score > to_beat)
+    left = box.squared_gap(best.x, home.x.T, 0)
+    is_near = (left < _HOME**2 * home.spacing) & (best.score > to_beat)
+    if not may_hold(is_near):
+        return is_near
+    return is_near & (left < _HOME**2 * box.squared_gap(start, home.x.T, 0))
 
 
 def final_status(info: StepInfo, lowest: Array, out_of_steps: Array) -> Array:
@@ -84,7 +90,7 @@ def tested_for_saddles(
 
     One that `is_hurried` has only its first point to gain with.
     """
-    xp, which = namespace(best), untested(best.x, start, gradient, box)
+    xp, which = namespace(best.x), untested(best.x, start, gradient, box)
     begins = (info.status == SearchStatus.CONVERGED) & which.any(axis=0) & may_go_on
     begins &= xp.isnan(old.score)
     stands = old.score - best.score <= value_tolerance(best.score, old.ftol + info.ftol)
@@ -102,7 +108,7 @@ def tested_for_saddles(
 def way_to_go(old: Best, new: Best, start: Array, first_value: Array, box: Box) -> Array:
     """`Solutions.xtol`, after a step that has gained. If the step was cut short, as by a bound, it
     counts as one that gains as much in a round well."""
-    xp, share = namespace(new), abs((old.value - new.value) / (first_value - new.value))
+    xp, share = namespace(new.x), abs((old.value - new.value) / (first_value - new.value))
     step, way = (box.squared_gap(x, new.x, 0) for x in (old.x, start))
     return _STEPS_TO_GO * xp.sqrt(xp.fmax(step, way * xp.minimum(share, np.float32(1))))
 
@@ -110,6 +116,6 @@ def way_to_go(old: Best, new: Best, start: Array, first_value: Array, box: Box) 
 def width_of_bottom(best: Best, trial: Array, value: Array, felt: Array, box: Box) -> Array:
     """`Solutions.xtol` of a search that has never gained: where a round well that passes through
     its trial point rises by what can be `felt`."""
-    xp, rise = namespace(best), value - best.value
+    xp, rise = namespace(best.x), value - best.value
     share = xp.where(rise > felt, felt / rise, 0)
     return _STEPS_TO_GO * xp.sqrt(box.squared_gap(trial, best.x, 0) * share)

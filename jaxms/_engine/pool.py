@@ -18,6 +18,7 @@ from jaxms._base.arrays import (
     as_columns,
     cast_like,
     count_dtype,
+    may_hold,
     namespace,
     nearest,
     select,
@@ -34,6 +35,7 @@ from jaxms._engine.ends import (
     final_status,
     has_returned,
     is_crawling,
+    is_due_a_look,
     tested_for_saddles,
     way_to_go,
     width_of_bottom,
@@ -159,25 +161,24 @@ def tell(
     way = way_to_go(old, best, start, first_value, box)
     xtol = xp.where(first, 0, xp.where(abs(old.value - best.value) > felt, way, lanes.xtol))
     began_at_bottom = ~first & (abs(first_value - best.value) <= felt)
-    if xp is not np or began_at_bottom.any():
+    if may_hold(began_at_bottom):
         width = width_of_bottom(best, point, found.value, felt, box)
         xtol = xp.where(began_at_bottom, xp.fmax(xtol, width), xtol)
 
     steps, gain = queue.job_steps + 1, lanes.milestone - best.score
     at_milestone = steps & (steps - 1) == 0
     is_brief = jobs.steps is not None and solver._takes_projections
-    crawls = at_milestone & (info.status == SearchStatus.UNFINISHED)
-    crawls &= is_crawling(best, steps, gain, to_beat, is_brief)
-    status, ftol = select(crawls, (SearchStatus.OUTCLASSED, gain), (info.status, info.ftol))
+    status, ftol = info.status, info.ftol
+    crawls = at_milestone & is_due_a_look(best, steps, is_brief)
+    if may_hold(crawls):
+        crawls &= (status == SearchStatus.UNFINISHED) & is_crawling(best, gain, to_beat)
+        status, ftol = select(crawls, (SearchStatus.OUTCLASSED, gain), (status, ftol))
     info = info._replace(status=status, ftol=ftol + own)
     milestone = xp.where(at_milestone, best.score, lanes.milestone)
     out_of_steps = steps >= solver._step_limit(len(point))
     if is_brief:
         out_of_steps |= steps >= nearest(jobs.steps, queue.job)
-    if (
-        xp is not np
-        or (out_of_steps | lanes.doubt.begins | (status != SearchStatus.UNFINISHED)).any()
-    ):
+    if may_hold(out_of_steps | lanes.doubt.begins | (status != SearchStatus.UNFINISHED)):
         info = info._replace(status=final_status(info, best.score, out_of_steps))
         if not solver._hides_calls:
             is_hurried, may_go_on = xp.less(to_beat, np.inf), ~out_of_steps & ~xp.isnan(to_beat)
@@ -215,7 +216,7 @@ def recorded(queue: Queue, solutions: Solutions, ended: Array, cost: Array) -> Q
     new = Queue(
         queue.job, queue.job_steps + moved, stored, queue.calls + cost.sum(), queue.steps + 1
     )
-    return cast_like(reassigned(new, ended & moved), queue)
+    return cast_like(reassigned(new, ended & moved) if may_hold(ended & moved) else new, queue)
 
 
 def reassigned(queue: Queue, lanes: Array) -> Queue:

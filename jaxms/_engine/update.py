@@ -85,11 +85,14 @@ def close_round(setup: Setup, box: Box, x0: Array, outer: OuterState, done: Done
     record = _record(outer.record, plan, done, independent, box)
 
     x0_done = outer.x0_done + complete * outer.x0_planned
-    given = plan_starts(setup, x0, x0_done)
-    x0_planned = given.jobs.count
+    x0_planned = _starts_left(setup, x0, x0_done)
     state, plan, status = either(
         x0_planned > 0,
-        lambda: (learned, given._replace(probes=plan.probes), Status.RUNNING),
+        lambda: (
+            learned,
+            plan_starts(setup, x0, x0_done)._replace(probes=plan.probes),
+            Status.RUNNING,
+        ),
         lambda: method._plan(learned, box, mesh),
     )
     status = xp.where(complete, status, Status.RUNNING)
@@ -123,12 +126,17 @@ def padded_starts(starts: Array) -> Array:
     return namespace(starts).pad(starts, ((0, missing), (0, 0)), constant_values=np.nan)
 
 
+def _starts_left(setup: Setup, starts: Array, done: Array) -> Array:
+    xp = namespace(starts, done)
+    return xp.clip(xp.isfinite(starts[:, 0]).sum() - done, 0, setup.method._sizes().searches)
+
+
 def plan_starts(setup: Setup, starts: Array, done: Array) -> Plan:
     """Searches from given starts, as many of those after the first `done` as a round holds."""
     xp = namespace(starts, done)
     sizes = setup.method._sizes()
     plan = empty_plan(sizes, setup.n, setup.dtype)
-    count = xp.clip(xp.isfinite(starts[:, 0]).sum() - done, 0, sizes.searches)
+    count = _starts_left(setup, starts, done)
     starts = nearest(starts, done + xp.minimum(xp.arange(sizes.searches), count - 1))
     return plan._replace(jobs=plan.jobs._replace(starts=starts, count=count))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._base.arrays import Array, by_precision, may_hold, namespace
 from jaxms._base.linear import solve_positive
 
 # The normal equations lose half the digits. That is enough to rank probes, and a search repeats
@@ -58,7 +58,7 @@ def linear_step(basis: Array, residuals: Array, lowest: Array, highest: Array) -
     step = solved(is_usable, pull)
     kept = xp.minimum(xp.maximum(step, lowest), highest)
     is_held = kept != step
-    if xp is not np or is_held.any():  # the others make up for those that a limit stopped
+    if may_hold(is_held):  # the others make up for those that a limit stopped
         kept = xp.where(is_held, kept, 0)
         kept = kept + solved(is_usable & ~is_held, pull - (gram @ kept[..., None])[..., 0])
         kept = xp.minimum(xp.maximum(kept, lowest), highest)

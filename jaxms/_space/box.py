@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._base.arrays import Array, by_precision, may_hold, namespace
 from jaxms._base.kernels import over_variables
 
 # A variable is wide from this many times its size on. Below that, float32 still resolves it, and
@@ -74,17 +74,18 @@ class Box(NamedTuple):
 
     def gap(self, a: Array, b: Array) -> Array:
         """The distance in each variable, the short way round a periodic one."""
-        xp, gap = namespace(self.lower, a, b), abs(a - b)
-        return (
-            gap
-            if self.periodic is None
-            else xp.where(self.periodic, xp.minimum(gap, self.width - gap), gap)
-        )
+        gap = abs(a - b)
+        if self.periodic is None:
+            return gap
+        xp = namespace(self.lower, gap)
+        return xp.where(self.periodic, xp.minimum(gap, self.width - gap), gap)
 
     def squared_gap(self, a: Array, b: Array, axis: int = 1) -> Array:
         """The squared distance, in shares of the scale at `b`."""
         xp = namespace(self.lower, a, b)
-        shares = self.gap(a, b) * xp.where(self.width > 0, 1 / self.scale_at(b), 0)
+        width = self.width
+        scale = self.scale_at(b) if may_hold(self.size) else width
+        shares = self.gap(a, b) * xp.where(width > 0, 1 / scale, 0)
         return over_variables([shares**2], axis=axis)[0]
 
     def walls(self) -> tuple[Array, Array]:

@@ -103,7 +103,7 @@ def score_points(value: Array, constraints: Array, limits: Limits) -> tuple[Arra
     The score is one number to sort by: the value of a feasible point, then infeasible points by
     their violation, then +inf for whatever is not finite.
     """
-    xp = namespace(value, constraints, limits)
+    xp = namespace(value, constraints, *limits)
     score = xp.where(xp.isfinite(value), value, xp.inf)
     if limits.lower.shape[-1] == 0:
         return score, xp.zeros_like(value)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import Array, namespace
+from jaxms._base.arrays import Array, may_hold, namespace
 from jaxms._base.enums import IntEnum
 from jaxms._space.box import Box, clip
 
@@ -62,9 +62,11 @@ class Cube(NamedTuple):
         )
         linear = lower + unit * (upper - lower)
         t = clip(xp.where(unit >= 1, upper, linear), lower, upper)
-        odds = xp.abs(t) / (1 - xp.abs(t))
-        offset = xp.sign(t) * self.spread * xp.where(self.in_decades, odds**4, odds)
-        points = xp.where(self.spread > 0, box.clip(0.0) + offset, t)
+        points = t
+        if may_hold(self.spread):
+            odds = xp.abs(t) / (1 - xp.abs(t))
+            offset = xp.sign(t) * self.spread * xp.where(self.in_decades, odds**4, odds)
+            points = xp.where(self.spread > 0, box.clip(0.0) + offset, t)
         if box.periodic is not None:
             turned = linear if self.turn is None else linear + self.turn
             points = xp.where(box.periodic, box.wrap(turned), points)
@@ -72,6 +74,8 @@ class Cube(NamedTuple):
 
     def _flattened(self, points: Array) -> Array:
         """A coordinate in which the cube is linear: t for a wide variable."""
+        if not may_hold(self.spread):
+            return points
         xp = namespace(self, points)
         offset = points - self.box.clip(0.0)
         odds = xp.abs(offset) / self.spread

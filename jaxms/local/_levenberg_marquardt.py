@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import Array, by_precision, namespace, padded
+from jaxms._base.arrays import Array, by_precision, may_hold, namespace, padded
 from jaxms._base.kernels import materialize, over_variables
 from jaxms._base.status import SearchStatus
 from jaxms._objective.evaluation import Evaluation
@@ -142,7 +142,7 @@ class LevenbergMarquardt(Solver):
         stacked = _stacked(found.factor, scales, 1 / norm, old.factor, accepted, xp.sqrt(added))
         factor, step = solve_least_squares(stacked)
         step = materialize(xp.where(held | ~xp.isfinite(step), 0, step / narrowing))
-        if xp is not np or (value == first_value).any():
+        if may_hold(value == first_value):
             # Along a valley, the variables' effects cancel, and a skew must not undo that.
             effect, each = over_variables([factor[:, -1] ** 2], [abs(step) * strength])
             step = askew(step, xp.fmin(xp.sqrt(effect) / each, 1) * (value == first_value))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._base.arrays import Array, by_precision, may_hold, namespace
 from jaxms._base.checks import freeze_counts
 from jaxms._base.kernels import materialize, over_variables
 from jaxms._base.status import SearchStatus
@@ -162,7 +162,7 @@ class _QuasiNewton(Solver):
         )
         promise = -0.5 * slope
         sound = (promise > 0) & xp.isfinite(promise)
-        shrink = _interpolate(rise, slope_before, slope_after, usable)
+        shrink = _interpolate(rise, slope_before, slope_after, usable) if may_hold(~accepted) else 1
         # A Newton step is no longer than the radius, and no shorter than can be resolved.
         scale = xp.maximum(xp.minimum(1, radius / xp.sqrt(dd)), _STRETCH / resolved)
         step = xp.where(accepted & ~sound, -g * length, direction * xp.where(accepted, scale, 1))
@@ -236,6 +236,8 @@ def _share_to_take(
     xp = namespace(x)
     room = xp.where(step > 0, frame.upper - x, frame.lower - x) * frame.per_unit
     overshoot = xp.where(step == 0, 0, xp.abs(step / room))
+    if not may_hold(~is_new | ~(overshoot < 1)):
+        return 1
     slope, most = over_variables([gradient * xp.where(overshoot > 1, room, step)], [overshoot])
     # Projection can bend a new step uphill. Then stop at the bound, which holds that variable next.
     new = xp.where((slope < 0) | (most < 1), 1, 1 / most)

@@ -5,6 +5,8 @@ a diagonal, a first step that is a little askew breaks that. Within one variable
 slope of 0 all along, and the search then runs once more, from beside its end.
 """
 
+import functools
+
 import numpy as np
 
 from jaxms._base.arrays import Array, by_precision, namespace
@@ -17,14 +19,15 @@ _ASKEW = 0.02
 _UNMOVED, _NUDGE = (1e-5, 1e-6), (3e-3, 1e-4)
 
 
-def _uneven(points: Array) -> np.ndarray:
+@functools.lru_cache(maxsize=16)
+def _uneven(n: int, dtype: np.dtype) -> np.ndarray:
     """A column of numbers between 0.5 and 1.5, no two alike."""
-    return 0.5 + golden_sequence(np.arange(1, len(points) + 1), points.dtype)[:, None]
+    return 0.5 + golden_sequence(np.arange(1, n + 1), dtype)[:, None]
 
 
 def askew(step: Array, share: Array) -> Array:
     """By this share of the usual skew in each lane, such as 1 for a first step and 0 after it."""
-    return step * (1 + _ASKEW * (_uneven(step) - 1) * share.astype(step.dtype))
+    return step * (1 + _ASKEW * (_uneven(len(step), step.dtype) - 1) * share.astype(step.dtype))
 
 
 def untested(end: Array, start: Array, gradient: Array, box: Box) -> Array:
@@ -38,6 +41,6 @@ def untested(end: Array, start: Array, gradient: Array, box: Box) -> Array:
 def nudged(end: Array, which: Array, box: Box) -> Array:
     """With these variables moved a little, towards the further limit."""
     xp = namespace(end)
-    step = by_precision(end.dtype, *_NUDGE) * _uneven(end) * box.scale_at(end)
+    step = by_precision(end.dtype, *_NUDGE) * _uneven(len(end), end.dtype) * box.scale_at(end)
     step = xp.where(box.upper - end >= end - box.lower, step, -step)
     return box.clip(xp.where(which, end + step, end))

@@ -61,7 +61,8 @@ def test_only_what_is_wide_is_compiled(where, compilations):
 def test_a_long_run_compiles_its_update_and_resumes_exactly_on_either_side(
     accelerator, monkeypatch, tmp_path, compilations
 ):
-    monkeypatch.setattr("jaxms._api.solve._LONG_RUN", 2)
+    monkeypatch.setattr("jaxms._api.solve._ENGINE_PAYS", (2, 1000))
+    monkeypatch.setattr("jaxms._api.solve._FEWEST_ROUNDS", 2)
 
     def run(**options):
         method = jaxms.Adaptive(n_starts=6)

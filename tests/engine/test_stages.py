@@ -40,7 +40,7 @@ def test_only_the_objective_is_compiled_unless_more_is_asked_for(compilations):
 def test_a_long_run_switches_and_resumes_exactly_on_either_side(
     monkeypatch, tmp_path, compilations
 ):
-    monkeypatch.setattr("jaxms._api.solve._LONG_RUN", 3)
+    monkeypatch.setattr("jaxms._api.solve._POOL_PAYS", (3, 1000))
 
     def run(**options):
         return jaxms.minimize(HANSEN.fun, HANSEN.bounds, rng=1, **options)

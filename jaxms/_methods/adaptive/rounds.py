@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._base.arrays import Array, namespace, padded, put, select
+from jaxms._base.arrays import Array, may_hold, namespace, padded, put, select
 from jaxms._base.kernels import materialize, running_total
 from jaxms._base.mesh import on_devices
 from jaxms._base.packed import Packed, number
@@ -167,7 +167,7 @@ class AdaptiveRounds(Method):
         length = _hop_lengths(in_unit, source, u["choices"][:, 0], box.free)
         is_hop = (source == Source.HOP) | (source == Source.SHORT_HOP)
         hops = u["starts"]
-        if xp is not np or (is_hop.any() and not done):
+        if may_hold(is_hop & ~done):
             hops = self._hops(in_unit, length, u, box.free, mesh)
         starts = cube.from_unit(_starts(in_unit, source, length, hops, u["starts"], box))
         # A sample may lie beyond the reach of this round's view.
@@ -328,10 +328,12 @@ def _evenly(offset: Array, index: Array, box: Box) -> Array:
 def _starts(state: State, source: Array, length: Array, hops: Array, u: Array, box: Box) -> Array:
     """Uniform, but for the trend's and the hops. A sample's and a redraw's are replaced later."""
     xp, kind, free = namespace(source), source[:, None], box.free
-    bottom = sources.trend(state.elite, state.samples, free)
-    is_repeat = running_total(source == Source.TREND) > 1
-    near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u, free)
-    starts = xp.where(kind == Source.TREND, near_bottom, hops)
+    starts = hops
+    if may_hold(source == Source.TREND):
+        bottom = sources.trend(state.elite, state.samples, free)
+        is_repeat = running_total(source == Source.TREND) > 1
+        near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u, free)
+        starts = xp.where(kind == Source.TREND, near_bottom, hops)
     # A fit fails where all values are equal, or none is feasible.
     starts = xp.where(xp.isfinite(starts), starts, u)
     turn = state.counts.uniform + running_total(source == Source.UNIFORM)
