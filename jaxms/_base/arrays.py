@@ -148,6 +148,13 @@ def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     return select(condition, if_true(), if_false())
 
 
+def if_any(flags: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Spare work that only these entries need. Under `vmap` it is always done."""
+    if namespace(flags) is np:
+        return compute() if may_hold(flags) else otherwise
+    return lax.cond(flags.any(), lambda: cast_like(compute(), otherwise), lambda: otherwise)
+
+
 def run_if(condition: Array, compute: Callable[..., T], otherwise: T, *operands: Any) -> T:
     """`compute(*operands)` or `otherwise`. Unlike `lax.cond`, under `vmap` it costs nothing when no
     member needs it."""

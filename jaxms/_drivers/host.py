@@ -12,13 +12,14 @@ import numpy as np
 
 from jaxms._base.arrays import Array, count_dtype
 from jaxms._base.cores import side_by_side
-from jaxms._base.mesh import highest_of_hosts, own_part, replicate, to_numpy
+from jaxms._base.mesh import highest_of_hosts, own_part, replicate, split, to_numpy
 from jaxms._base.status import Status
 from jaxms._drivers.checkpoint import Checkpoint
 from jaxms._drivers.progress import Progress
 from jaxms._drivers.stored_run import write_run
 from jaxms._drivers.supervisor import SLICE, Stretch
 from jaxms._engine.backend import Backend
+from jaxms._engine.pool import with_unmoved_lanes
 from jaxms._engine.record import Record
 from jaxms._engine.state import (
     OuterState,
@@ -71,16 +72,17 @@ class HostRun:
         finish: Callable[[Record, Status], Result],
     ) -> None:
         self.backend, self.deadline, self.finish = backend, deadline, finish
-        self.mesh, self.schedule, self.x0 = setup.pool.mesh, schedule, x0
-        self.inputs, self.stop_at = replicate(backend.resident_inputs(), self.mesh), stop_at
+        self.mesh, self.schedule, self.given = setup.pool.mesh, schedule, (x0, stop_at)
+        self.inputs = replicate(backend.resident_inputs(), self.mesh)
         self.was_halted = self.is_between_rounds = False
         self._adopt(setup, run)
 
     def _adopt(self, setup: Setup, run: RunState) -> None:
-        given = self.backend.inputs.space.box, self.x0, self.stop_at
-        self.box, self.x0, self.stop_at = replicate(given, setup.pool.round_mesh)
-        self.setup, self.update, self.run = setup, direct_update(setup), run.placed(setup.pool)
-        self.run_plan = self.backend.runner(setup.pool, self.deadline)
+        pool, backend = setup.pool, self.backend
+        given = backend.inputs.space.box, *self.given
+        self.box, self.x0, self.stop_at = replicate(given, pool.round_mesh)
+        self.setup, self.update, self.run = setup, direct_update(setup), run.placed(pool)
+        self.run_plan = backend.runner(pool, self.deadline)
         self.steps = 1
 
     def begin(self, progress: Progress) -> Status:
@@ -92,14 +94,14 @@ class HostRun:
     def advance(self) -> Stretch:
         self.is_between_rounds = False
         try:
-            info = self._run_slice()
+            info, updated = self._run_slice()
         except Halt as halt:
             self.was_halted = True
             return Stretch(halt.status)
         if not info.complete:
             status = Status.MAX_EVALS if info.halted else Status.RUNNING
             return Stretch(status, has_calls=info.calls > 0)
-        self.run = RunState(*self._update(self.run.round), self.run.lanes)
+        self.run = RunState(*(updated or self._update(self.run.round)), self.run.lanes)
         self.is_between_rounds = True
         before, (status, self.rounds) = self.rounds, self._status_and_rounds()
         if status == Status.RUNNING:
@@ -136,7 +138,6 @@ class HostRun:
         if stage != self.setup.pool.stage:
             pool = self.backend.direct_pool(sizes.searches, sizes.probes, stage)
             setup = replace(self.setup, pool=pool)
-            self.x0, self.stop_at = to_numpy((self.x0, self.stop_at))
             self._adopt(setup, run_from(setup, to_numpy(self.run.outer)))
             self._compile()
 
@@ -150,16 +151,21 @@ class HostRun:
         (outer, round, lanes), steps = self.run, np.array(self.steps, count_dtype())
         return self.inputs, outer.plan, round, lanes, self.stop_at, steps
 
-    def _run_slice(self) -> RoundInfo:
+    def _run_slice(self) -> tuple[RoundInfo, tuple[OuterState, RoundState] | None]:
+        """And the update, if that is compiled: it is sent off while the device is still busy."""
         began = time.monotonic()
         round, lanes, info = self.run_plan(*self._plan_arguments())
+        updated = None if self.setup.pool.is_on_host else self._update(round)
         info = to_numpy(info)
+        if info.halted:
+            old, new = to_numpy(((self.run.lanes, self.run.round.queue), (lanes, round.queue)))
+            lanes = split(with_unmoved_lanes(old, new), self.mesh)
         self.run = RunState(self.run.outer, round, lanes)
         if info.steps:
             (elapsed,) = highest_of_hosts([time.monotonic() - began], self.mesh)
             affordable = int(SLICE * info.steps / max(elapsed, 1e-6))
             self.steps = max(min(affordable, _MOST_GROWTH * self.steps, _MOST_STEPS), 1)
-        return info
+        return info, updated
 
     def _update(self, round: RoundState) -> tuple[OuterState, RoundState]:
         updated = self.update(self.box, self.x0, self.run.outer, round)

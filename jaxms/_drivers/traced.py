@@ -56,7 +56,7 @@ def solve(program: Program, shapes: Shapes, inputs: Inputs, starts: Starts, rows
     @custom_vmap
     def run(inputs: Inputs, starts: Starts) -> tuple[Record, Array]:
         own = starts._replace(method_state=starts.method_state[0])
-        return program.compiled(_run, shapes.alone)(inputs, own)
+        return program.compiled(_run, shapes.alone, shapes.is_limited)(inputs, own)
 
     @run.def_vmap
     def _(count: int, is_batched: Any, *given: Any) -> tuple[Any, Any]:
@@ -151,7 +151,9 @@ def _shared(setup: Setup, footprint: Footprint, count: int) -> tuple[Setup, int]
     return replace(setup, pool=pool), slots
 
 
-def _run(program: Program, setup: Setup, inputs: Inputs, starts: Starts) -> tuple[Record, Array]:
+def _run(
+    program: Program, setup: Setup, is_limited: bool, inputs: Inputs, starts: Starts
+) -> tuple[Record, Array]:
     method_state, x0, stop_at, valid = starts
     no_limit = jnp.array(jnp.iinfo(stop_at.max_evals.dtype).max, stop_at.max_evals.dtype)
 
@@ -165,9 +167,9 @@ def _run(program: Program, setup: Setup, inputs: Inputs, starts: Starts) -> tupl
         outer, round, _ = carry
         paused = round, start.lanes, RoundInfo.empty((), no_limit.dtype)
         resume = functools.partial(go_on, outer.plan)
-        if setup.pool.count == 1:
+        if setup.pool.count == 1 and not is_limited:
             round, _, info = resume(paused)
-        else:  # devices pause to share out what is left of max_evals
+        else:  # pools pause to share out what is left of max_evals
             round, _, info = lax.while_loop(is_paused, resume, paused)
         outer, round = traced_update(setup, inputs.space.box, x0, outer, round)
         goes_on = (info.complete > 0) & (outer.status == Status.RUNNING)

@@ -317,6 +317,16 @@ def repeat(
     return unpack(lax.while_loop(lambda c: goes_on(unpack(c)), stretch, pack(carry)))
 
 
+def with_unmoved_lanes(old: tuple[Lanes, Queue], new: tuple[Lanes, Queue]) -> Lanes:
+    """The new lanes of all pools, but the old state where a lane has taken no step."""
+    moved = (old[1].job != new[1].job) | (old[1].job_steps != new[1].job_steps)
+
+    def either(before: Array, after: Array) -> Array:
+        return np.where(np.expand_dims(moved, tuple(range(1, after.ndim - 1))), after, before)
+
+    return jax.tree.map(either, old[0], new[0])
+
+
 def advance(
     program: Program,
     solver: Solver,
@@ -327,26 +337,28 @@ def advance(
     queue: Queue,
     budget: Budget | None = None,
 ) -> tuple[Lanes, Queue]:
-    """Run until the jobs are done, or until the budget is used up."""
+    """Run until the jobs are done, or until the budget is used up.
+
+    A busy lane that the budget cannot pay for loses its state: see `with_unmoved_lanes`. Keeping it
+    in every step would double a CPU's time to compile, and add half to that of the step.
+    """
     began, xp = queue, namespace(inputs, jobs, lanes, queue, budget)
     cost = step_costs(solver, take(jobs.linear, 0))
+    can_wait = budget is not None and xp is not np and device.steps_a_wait > 1  # see `repeat`
 
-    def moves(lanes: Lanes, queue: Queue) -> Array:
+    def moves(queue: Queue) -> Array:
         busy = queue.job < jobs.count
         if budget is None:
             return busy
         busy &= cost * running_total(busy) <= budget.calls - (queue.calls - began.calls)
-        return busy & (lanes.best.score.min() > budget.target)
+        return busy & (queue.solutions.score.min() > budget.target)
 
     def goes_on(carry: tuple[Lanes, Queue, Array]) -> Array:
         in_time = True if budget is None else carry[1].steps - began.steps < budget.steps
         return carry[2].any() & in_time
 
     def one_step(carry: tuple[Lanes, Queue, Array]) -> tuple[Lanes, Queue, Array]:
-        can_wait = budget is not None
-        if xp is np:  # it can see whether any lane does
-            can_wait = (carry[2] != (carry[1].job < jobs.count)).any()
         lanes, queue = step(program, solver, inputs, None, jobs, *carry, can_wait)
-        return lanes, queue, moves(lanes, queue)
+        return lanes, queue, moves(queue)
 
-    return repeat(goes_on, one_step, (lanes, queue, moves(lanes, queue)), device, xp)[:2]
+    return repeat(goes_on, one_step, (lanes, queue, moves(queue)), device, xp)[:2]

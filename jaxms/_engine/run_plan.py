@@ -131,13 +131,15 @@ def _budgets(
     pool: PoolConfig, jobs: Jobs, round: RoundState, stop_at: StopAt, steps: Array
 ) -> Budget:
     xp, left = namespace(round), stop_at.max_evals - round.calls()
-    if pool.count == 1:
-        return Budget(steps[None], left[None], stop_at.target[None])
-    # Pools do not talk while they work. So they take only as many steps as are sure to be paid
-    # for, and leave the target to the end of the round: where a run stops is then repeatable.
+    # Only as many steps as all lanes are sure to be paid for, so that a step which some must sit
+    # out is taken alone.
     busy = (round.queue.job < jobs.count[:, None]).sum(axis=1, dtype=left.dtype)
     busy = busy * step_costs(pool.solver, take(jobs.linear, (0, 0)))
     steps = xp.clip(left // xp.maximum(busy.sum(), 1), 1, steps)
+    if pool.count == 1:
+        return Budget(steps[None], left[None], stop_at.target[None])
+    # Pools do not talk while they work, so they leave the target to the end of the round: where a
+    # run stops is then repeatable.
     calls = xp.minimum(left - (xp.cumsum(busy) - busy), steps * busy)
     never = xp.full(len(busy), -np.inf, jobs.radius.dtype)
     return Budget(xp.full_like(busy, steps), calls, never)

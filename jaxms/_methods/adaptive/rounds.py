@@ -4,13 +4,14 @@ Its constants were tuned on the paper's problems, the tuning kinds of `bench/lan
 tuning halves of the hard suite and the models.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._base.arrays import Array, may_hold, namespace, padded, put, select
+from jaxms._base.arrays import Array, if_any, namespace, padded, put, select
 from jaxms._base.kernels import materialize, running_total
 from jaxms._base.mesh import on_devices
 from jaxms._base.packed import Packed, number
@@ -166,9 +167,8 @@ class AdaptiveRounds(Method):
         source, sample = _sources(in_unit, has_lower_sample, box)
         length = _hop_lengths(in_unit, source, u["choices"][:, 0], box.free)
         is_hop = (source == Source.HOP) | (source == Source.SHORT_HOP)
-        hops = u["starts"]
-        if may_hold(is_hop & ~done):
-            hops = self._hops(in_unit, length, u, box.free, mesh)
+        hop = functools.partial(self._hops, in_unit, length, u, box.free, mesh)
+        hops = if_any(is_hop & ~done, hop, u["starts"])
         starts = cube.from_unit(_starts(in_unit, source, length, hops, u["starts"], box))
         # A sample may lie beyond the reach of this round's view.
         starts = xp.where(source[:, None] == Source.SAMPLE, state.samples.points[sample], starts)
@@ -272,8 +272,9 @@ def _adapted_hop(state: State, news: News) -> Array:
 def _afresh_if(is_due: Array, state: State, box: Box) -> State:
     """With the funnel forgotten, and the samples that would lead back into it."""
     xp, counts = namespace(is_due), state.counts
+    further = functools.partial(state.samples.without_those_near, state.elite.points[0], box)
     return state._replace(
-        samples=state.samples.without_those_near(state.elite.points[0], box, is_due),
+        samples=if_any(is_due, further, state.samples),
         elite=state.elite._replace(scores=xp.where(is_due, np.inf, state.elite.scores)),
         hop=xp.where(is_due, _FIRST_HOP, state.hop),
         counts=counts.replace(
@@ -328,12 +329,13 @@ def _evenly(offset: Array, index: Array, box: Box) -> Array:
 def _starts(state: State, source: Array, length: Array, hops: Array, u: Array, box: Box) -> Array:
     """Uniform, but for the trend's and the hops. A sample's and a redraw's are replaced later."""
     xp, kind, free = namespace(source), source[:, None], box.free
-    starts = hops
-    if may_hold(source == Source.TREND):
+
+    def near_bottom() -> Array:
         bottom = sources.trend(state.elite, state.samples, free)
         is_repeat = running_total(source == Source.TREND) > 1
-        near_bottom = bottom + sources.steps((length * is_repeat)[:, None], u, free)
-        starts = xp.where(kind == Source.TREND, near_bottom, hops)
+        return bottom + sources.steps((length * is_repeat)[:, None], u, free)
+
+    starts = xp.where(kind == Source.TREND, if_any(kind == Source.TREND, near_bottom, u), hops)
     # A fit fails where all values are equal, or none is feasible.
     starts = xp.where(xp.isfinite(starts), starts, u)
     turn = state.counts.uniform + running_total(source == Source.UNIFORM)

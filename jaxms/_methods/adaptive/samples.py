@@ -57,12 +57,12 @@ class Samples(NamedTuple):
         alone = (self.scores == self.scores[:, None]).sum(axis=1) == 1
         return (alone & xp.isfinite(self.scores) & (xp.arange(len(alone)) < count)).sum()
 
-    def without_those_near(self, point: Array, box: Box, is_due: Array) -> "Samples":
-        """Less the nearer half of them, if that `is_due`."""
+    def without_those_near(self, point: Array, box: Box) -> "Samples":
+        """Less the nearer half of them."""
         xp = namespace(self.scores)
         is_known = xp.isfinite(self.scores)
         gaps = xp.where(is_known, box.squared_gap(self.points, point), np.inf)
-        is_near = is_due & (2 * ranks(gaps) < is_known.sum())
+        is_near = 2 * ranks(gaps) < is_known.sum()
         return Samples(self.points, xp.where(is_near, np.inf, self.scores), self.used | is_near)
 
     def with_new(self, points: Array, scores: Array, count: Array) -> "Samples":
