@@ -14,6 +14,7 @@ import jaxms
 from bench import common, tables
 from bench.stack_models import TUNING
 from jaxms._base import device, mesh
+from jaxms._base.compat import enable_x64
 from jaxms._engine import pool
 from jaxms._objective.program import Program
 
@@ -26,13 +27,25 @@ class Call(NamedTuple):
     name: str
     function: Callable
     args: tuple
+    x64: bool
+
+    def compiled(self, sharding=None):
+        def kind(a):
+            return jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a), sharding=sharding)
+
+        with enable_x64(self.x64):
+            return self.function.lower(*jax.tree.map(kind, self.args)).compile()
 
 
 class Calls(list):
     sent = 0  # bytes
 
+    def programs(self):
+        """One call of each."""
+        return list({call.function: call for call in self}.values())
+
     def named(self, name):
-        return [call for call in self if call.name == name]
+        return Calls(call for call in self if call.name == name)
 
 
 @contextlib.contextmanager
@@ -49,11 +62,11 @@ def device_calls():
         return send
 
     def watching(jit):
-        def watched(*given):
-            jitted, name = jit(*given), next(filter(callable, given)).__name__
+        def watched(*given, **options):
+            jitted, name = jit(*given, **options), next(filter(callable, given)).__name__
 
             def call(*args):
-                calls.append(Call(name, jitted, args))
+                calls.append(Call(name, jitted, args, jax.config.jax_enable_x64))
                 return sending(jitted)(*args)
 
             return call
@@ -87,14 +100,12 @@ def working_lanes():
 
 def scratch_bytes(calls):
     """The most working memory that XLA plans for any of these calls."""
-    programs = {call.function: call.args for call in calls}
-    compiled = (function.lower(*args).compile() for function, args in programs.items())
-    return max(program.memory_analysis().temp_size_in_bytes for program in compiled)
+    return max(call.compiled().memory_analysis().temp_size_in_bytes for call in calls.programs())
 
 
 def stack_row(name, model, x, y):
     with as_on_an_accelerator(), device_calls() as calls, working_lanes() as flags:
-        jaxms.curve_fit_many(model, x, y, progress=False)
+        jaxms.curve_fit_many(model, x, y, compiled=True, progress=False)
     data = 4 * (y.size + x.size)
     return [name, len(calls), calls.sent / data, np.mean(flags), scratch_bytes(calls) / 1e6]
 

@@ -95,7 +95,8 @@ def peer(key, mesh):
 
 def traced(case):
     """A case as one program of a key."""
-    return lambda mesh: [(lambda key: case(key, mesh), (np.zeros(2, np.uint32),))]
+    key = np.zeros(2, np.uint32)
+    return lambda mesh: [counting.Call("", jax.jit(lambda key: case(key, mesh)), (key,), False)]
 
 
 def direct(call):
@@ -104,7 +105,7 @@ def direct(call):
     def programs(_):
         with counting.as_on_an_accelerator(), counting.device_calls() as calls:
             call()
-        return list({each.function: each.args for each in calls}.items())
+        return calls.programs()
 
     return programs
 
@@ -177,15 +178,8 @@ def compile_for_gpu(case):
     mesh = a100()
     there, programs = NamedSharding(mesh, PartitionSpec()), case(mesh)
     jax.clear_caches()
-
-    def compile_one(function, args):
-        kinds = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, jnp.result_type(a), sharding=there), args
-        )
-        return jax.jit(function).lower(*kinds).compile()
-
     before = sum(os.times()[:4])
-    return [compile_one(*program) for program in programs], sum(os.times()[:4]) - before
+    return [program.compiled(there) for program in programs], sum(os.times()[:4]) - before
 
 
 def main():

@@ -62,9 +62,9 @@ def minimize(
         checkpoint: a file to save the run to. The same call resumes from it.
         mesh: devices to spread the searches over.
         capacity: how many searches, minima and rounds the result keeps.
-        compiled: whether a direct call compiles the search around a JAX objective, which takes
-            seconds and then runs much faster. By default it does once a run has grown long, and at
-            once with a `mesh` or on an accelerator. Pass True if you will make many such calls.
+        compiled: how much a direct call compiles around a JAX objective. By default the local
+            searches, and the whole run once it has grown long. True compiles all at once, which
+            takes seconds and pays if you make many calls; False only the objective.
             It changes nothing for a black box, or under `jit`, `vmap` and `grad`.
         dtype: float32 or float64. By default a direct call computes in float64, whatever JAX's
             setting, unless `fun` cannot run there or would give other numbers. Under `jit`, `vmap`

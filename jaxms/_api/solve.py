@@ -58,6 +58,7 @@ _MAPPED_BATCH = 4
 _FEW_STARTS = 256  # one in so many
 # NumPy takes about as long for so many rounds, or searches, as compiling does.
 _POOL_PAYS, _ENGINE_PAYS = (100, 4000), (1000, 64_000)
+_SECONDS_TO_SPARE = 5  # a few times what compiling the searches takes
 _FEWEST_ROUNDS = 10  # of a long run, however wide
 
 
@@ -184,13 +185,13 @@ def _traced(call: _Call) -> Result:
 
 def _direct(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
-    on_device = _searches_on_device(options.compiled, backend)
+    is_compiled = _compiles_searches(options, backend)
     # Wide rounds are for a device. Searches in NumPy would only take longer.
-    traits = backend.traits if on_device else backend.traits._replace(device=CPU)
+    traits = backend.traits if is_compiled else backend.traits._replace(device=CPU)
     chosen, stop_at = _method(options, backend)._resolved(traits), call.stop_at
     method = chosen._engaged(traits)
     sizes = method._sizes()
-    schedule = _schedule(options.compiled, backend, sizes.searches)
+    schedule = _schedule(options, backend, sizes.searches)
     pool = backend.direct_pool(sizes.searches, sizes.probes, schedule.stage_after(0))
     setup = _set_up(call, method, pool)
 
@@ -221,21 +222,23 @@ def _checkpoint(
     return Checkpoint(options.checkpoint, identity, problem.backend.mesh).held()
 
 
-def _searches_on_device(compiled: bool | None, backend: Backend) -> bool:
+def _compiles_searches(options: Options, backend: Backend) -> bool:
     """From the first round on."""
-    if compiled is not None or isinstance(backend, HostBackend):
-        return bool(compiled) and not isinstance(backend, HostBackend)
-    # Whoever gives `minimize` an accelerator has come for many searches side by side on it. A fit
-    # is over too soon to repay compiling them.
-    return backend.mesh is not None or not (backend.traits.device.is_cpu or backend.squares)
+    if isinstance(backend, HostBackend):
+        return False
+    if options.compiled is not None:
+        return bool(options.compiled)
+    # A fit is over too soon to repay it, and so is a run with no time to spare or to go on later.
+    is_brief = options.seconds < _SECONDS_TO_SPARE and options.checkpoint is None
+    return backend.mesh is not None or not (backend.squares or is_brief)
 
 
-def _schedule(compiled: bool | None, backend: Backend, searches: int) -> Schedule:
-    on_device = _searches_on_device(compiled, backend)
-    if compiled is not None or isinstance(backend, HostBackend):
-        return Schedule(0, 0) if on_device else Schedule(math.inf, math.inf)
+def _schedule(options: Options, backend: Backend, searches: int) -> Schedule:
+    at_once = _compiles_searches(options, backend)
+    if options.compiled is not None or isinstance(backend, HostBackend):
+        return Schedule(0, 0) if at_once else Schedule(math.inf, math.inf)
     pool, engine = (min(rounds, most // searches) for rounds, most in (_POOL_PAYS, _ENGINE_PAYS))
-    return Schedule(0 if on_device else pool, max(engine, _FEWEST_ROUNDS))
+    return Schedule(0 if at_once else pool, max(engine, _FEWEST_ROUNDS))
 
 
 def _point_to_surrogate(budget: int, n: int, options: Options) -> None:

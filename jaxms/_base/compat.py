@@ -42,8 +42,16 @@ def _listen_once() -> None:
     jax.monitoring.register_event_time_span_listener(note)
 
 
+def lighter_compiling() -> dict[str, Any]:
+    """A CPU's options for many small kernels, which gain little from optimising."""
+    if jax.config.values["jax_disable_most_optimizations"]:
+        return {}
+    options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    return {name: value for name, value in options.items() if _knows_compiler_option(name, value)}
+
+
 @functools.cache
-def knows_compiler_option(name: str, value: Any) -> bool:
+def _knows_compiler_option(name: str, value: Any) -> bool:
     """XLA's options come and go."""
     try:
         jax.jit(lambda: None).lower().compile({name: value})

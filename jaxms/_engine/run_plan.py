@@ -165,7 +165,8 @@ def _advance_pools(
         return jax.tree.map(lambda *parts: np.stack(parts), *found)
     if pool.stage != Stage.POOL:
         return advance_on_devices(program, pool, inputs, own)
-    lanes, queue = program.compiled(advance_on_devices, pool)(inputs, split(own, pool.mesh))
+    search = program.compiled(advance_on_devices, pool, lightly=pool.device.is_cpu)
+    lanes, queue = search(inputs, split(own, pool.mesh))
     return lanes, to_numpy(queue)
 
 

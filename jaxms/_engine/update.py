@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxms._base.arrays import Array, cast_like, either, namespace, nearest, own_numerics
-from jaxms._base.compat import knows_compiler_option
+from jaxms._base.compat import lighter_compiling
 from jaxms._base.mesh import collect, device_count, replicate
 from jaxms._base.status import SearchStatus, Status
 from jaxms._engine.minima import add_minima
@@ -26,10 +26,6 @@ from jaxms.local._protocol import Solver
 from jaxms.local._searches import Solutions
 
 _STARTS_A_SIZE = 16
-_LIGHTER: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-}
 
 
 class Done(NamedTuple):
@@ -112,11 +108,7 @@ def direct_update(setup: Setup) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _compiled_update(setup: Setup) -> Any:
-    """Its many small kernels are most of a first call's compiling, and gain little from
-    optimising."""
-    options = None
-    if setup.pool.device.is_cpu and not jax.config.values["jax_disable_most_optimizations"]:
-        options = {k: value for k, value in _LIGHTER.items() if knows_compiler_option(k, value)}
+    options = lighter_compiling() if setup.pool.device.is_cpu else None
     return jax.jit(functools.partial(traced_update, setup), compiler_options=options)
 
 

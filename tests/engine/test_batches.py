@@ -10,13 +10,14 @@ from zoo import RIPPLES_FUN, pick, solve, zoo
 import jaxms
 from jaxms import Status
 from jaxms._api.problem import Request, read_problem
-from jaxms._engine import compiled, sizing
+from jaxms._base import device
+from jaxms._engine import compiled
 
 BOX = [(-5, 5)] * 2
 
 
 def test_more_runs_than_slots_in_a_batch_of_batches(monkeypatch):
-    monkeypatch.setattr(sizing, "_CPU_SLOTS", 4)
+    monkeypatch.setitem(device.BY_PLATFORM, "cpu", device.CPU._replace(slots=4))
     scales, seeds = np.array([1.0, 2.0, 3.0]), np.arange(5)
 
     def run(scale, seed):
