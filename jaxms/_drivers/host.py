@@ -39,7 +39,7 @@ from jaxms._space.constraints import infeasible_floor
 
 # A slice has at most this many times the steps of the last, in case that was timed too short.
 _MOST_GROWTH, _MOST_STEPS = 256, 2**20
-# The setups that each jitted function has been compiled for.
+# The setups that each jitted function, or program, has been compiled for.
 _warm: weakref.WeakKeyDictionary[Any, set[Setup]] = weakref.WeakKeyDictionary()
 
 
@@ -142,7 +142,12 @@ class HostRun:
             self._compile()
 
     def _compile(self) -> None:
-        outer, round, _ = self.run
+        (outer, round, _), pool = self.run, self.setup.pool
+        if pool.stage == Stage.POOL and not pool.device.is_cpu:  # where it takes seconds
+            warm = _warm.setdefault(self.backend.traceable()[0], set())
+            if self.setup not in warm:
+                self.progress.compiling()  # in the first slice
+                warm.add(self.setup)
         first_half = self.run_plan, self._plan_arguments()
         second_half = self.update, (self.box, self.x0, outer, round)
         _compile_together(self.setup, [first_half, second_half], self.progress)
@@ -185,7 +190,7 @@ def _compile_together(
     """Fill the caches of those that are jitted. Each is compiled while the next is being traced."""
     jitted = [(function, args) for function, args in calls if hasattr(function, "lower")]
     cold = [call for call in jitted if setup not in _warm.setdefault(call[0], set())]
-    if cold or setup.pool.stage == Stage.POOL:  # which compiles in its first slice
+    if cold:
         progress.compiling()
     side_by_side((function.lower(*args).compile for function, args in cold), min(len(cold), 2))
     for function, _ in cold:

@@ -23,7 +23,7 @@ from jaxms.local._searches import Solutions
 
 # Raise it when a field of the state changes its meaning but keeps its name and shape. A checkpoint
 # with another number is then rebuilt from its record.
-STATE_REVISION = 7
+STATE_REVISION = 8
 
 
 class Stage(IntEnum):

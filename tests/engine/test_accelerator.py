@@ -138,6 +138,15 @@ def test_lanes_follow_the_memory_that_the_model_needs():
     assert counting.scratch_bytes(calls.named("on_each")) < room
 
 
+def test_so_do_the_probes_that_long_curves_are_scored_with():
+    t, room = np.linspace(0, 4, 3000), device.ACCELERATOR.stack_room // 2**6
+    y, truth = decays(3, t)
+    with counting.as_on_an_accelerator(stack_room=room), counting.device_calls() as calls:
+        popt = jaxms.curve_fit_many(decay, t, y)[0]
+    assert_as_scipy(in_numpy, t, y, truth, popt)
+    assert counting.scratch_bytes(calls.named("on_each")) < room
+
+
 def test_a_long_fit_needs_no_cpu_backend(monkeypatch):
     """As with JAX_PLATFORMS=cuda."""
 

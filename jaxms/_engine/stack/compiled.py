@@ -19,7 +19,7 @@ from jaxms._engine.stack import kernels
 from jaxms._engine.stack.backend import StackBackend
 from jaxms._engine.stack.block import Block
 from jaxms._engine.stack.hosted import HostedStack
-from jaxms._engine.stack.scoring import Candidates
+from jaxms._engine.stack.scoring import GROUPS, Candidates
 from jaxms._engine.stack.searching import Fits
 from jaxms._engine.state import shares
 from jaxms._objective.program import Program
@@ -105,33 +105,41 @@ class CompiledStack(StackBackend):
         size = points * self.model(self.dtype).bytes + more_bytes
         return fitting(wanted, size, self.device.stack_room, wanted)
 
+    def _scoring_sizes(self, block: Block) -> tuple[int, int]:
+        """The probes that are scored at once, and the bytes of a number's normal equations."""
+        equations = 8 * (sum(self.linear) + 2) ** 2
+        return max(
+            self._fitting(self.probes_a_set, 0, block.y.shape[1] * equations), GROUPS
+        ), equations
+
     def _candidates(
         self, block: Block, rows: np.ndarray, probes: np.ndarray, weights: np.ndarray, own: bool
     ) -> Candidates:
-        # A lane holds the normal equations of each probe's linear parameters.
-        lanes = self._fitting(
-            self.most_lanes, 0, 8 * self.probes_a_set * (sum(self.linear) + 2) ** 2
-        )
+        size, equations = self._scoring_sizes(block)
+        lanes = self._fitting(self.most_lanes, 0, (size + block.y.shape[1]) * equations)
         own_limits = len(block.lower) > 1 or len(block.upper) > 1
-        static = lanes, self._fitting(self.probes_a_set), self.linear, own, own_limits
+        static = lanes, self._fitting(size), self.linear, own, own_limits
         none = np.zeros((len(rows), 0))
-        return self._by_sets(probes, (kernels.score, static, block, rows, none), weights)
+        return self._by_sets(probes, size, (kernels.score, static, block, rows, none), weights)
 
     def _own_candidates(
         self, block: Block, rows: np.ndarray, probes: np.ndarray, shifts: np.ndarray
     ) -> Candidates:
-        lanes = self._fitting(self.most_lanes, self.probes_a_set)
-        static = lanes, self._fitting(self.probes_a_set, lanes), self.linear
-        return self._by_sets(probes, (kernels.score_each, static, block, rows, shifts))
+        size = self._scoring_sizes(block)[0]
+        lanes = self._fitting(self.most_lanes, size)
+        static = lanes, self._fitting(size, lanes), self.linear
+        return self._by_sets(probes, size, (kernels.score_each, static, block, rows, shifts))
 
-    def _by_sets(self, probes: np.ndarray, jobs: tuple[Any, ...], *more: Any) -> Candidates:
-        """One program takes any number of probes, a set at a time."""
-        sets = probes.reshape(-1, self.probes_a_set, probes.shape[1])
+    def _by_sets(
+        self, probes: np.ndarray, size: int, jobs: tuple[Any, ...], *more: Any
+    ) -> Candidates:
+        """One program takes any number of probes, so many at a time."""
+        sets = probes.reshape(-1, size, probes.shape[1])
         found = np.array([self._run(*jobs, some, *more).T for some in sets])
         index, squares = np.split(found, 2, axis=1)
         best = squares.argmin(axis=0)
         index = np.take_along_axis(index, best[None], axis=0)[0].astype(int)
-        return Candidates(index + self.probes_a_set * best, squares.min(axis=0))
+        return Candidates(index + size * best, squares.min(axis=0))
 
     def projected(self, block: Block, rows: np.ndarray, points: np.ndarray) -> Any:
         static = self._fitting(self.most_lanes), self.linear
@@ -172,9 +180,11 @@ class CompiledStack(StackBackend):
                 jobs = kernels.Jobs._make(
                     [*(meshes.deal(a, devices) for a in own), shares(count, devices)]
                 )
-                jobs = meshes.split(jobs, self.mesh)
-                found.append(meshes.collect(meshes.to_numpy(call(jobs, shared)), count))
-        return np.concatenate(found, dtype=float)
+                found.append(call(meshes.split(jobs, self.mesh), shared))
+                # One call ahead keeps the device busy, and the clock still means something.
+                jax.block_until_ready(found[-2:-1])
+            parts = [meshes.collect(part, room) for part in meshes.to_numpy(found)]
+        return np.concatenate(parts)[: len(rows)].astype(float)
 
     def _on_devices(self, block: Block, model: _Model) -> Any:
         """The model's data and the curves. Those are sent once, and filled up there to the size of

@@ -11,7 +11,7 @@ import numpy as np
 from jaxms._base.arrays import Array, by_precision, namespace, padded
 from jaxms._engine.stack.block import Block
 
-_GROUPS = 16  # of probes, by chance. Each gives a curve one candidate.
+GROUPS = 16  # of probes, by chance. Each gives a curve one candidate.
 # Pairs are for float32 and float64. A vector lies in the span of others if less than this share of
 # its square is left; and a curve's own weights leave a unit vector nothing below this.
 _IN_THE_SPAN, _NOTHING = (1e-9, 1e-22), (1e-5, 1e-11)
@@ -133,10 +133,10 @@ def candidates(tables: Tables, block: Block, probes: Array, linear: Array, own: 
     squares += xp.where(tables.is_usable, 0, np.inf).astype(dtype)
     if len(block.lower) > 1 or len(block.upper) > 1:
         squares = xp.where(_is_near_enough(block, probes, linear), squares, np.inf)
-    grouped = squares.reshape(block.size, _GROUPS, -1)
+    grouped = squares.reshape(block.size, GROUPS, -1)
     best = grouped.argmin(axis=2)
     lowest = xp.take_along_axis(grouped, best[..., None], axis=2)[..., 0] + whole
-    return Candidates((best + np.arange(_GROUPS) * grouped.shape[2]).T, lowest.T)
+    return Candidates((best + np.arange(GROUPS) * grouped.shape[2]).T, lowest.T)
 
 
 def _is_near_enough(block: Block, probes: Array, linear: Array) -> Array:
