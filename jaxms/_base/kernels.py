@@ -79,5 +79,5 @@ def over_variables(
 
     if terms[0].shape[axis] <= _MOST_WRITTEN_OUT:
         rows = zip(*(jnp.unstack(term, axis=axis) for term in terms), strict=True)
-        return functools.reduce(combine, rows)
+        return list(map(materialize, functools.reduce(combine, rows)))
     return lax.reduce(terms, [np.zeros((), term.dtype) for term in terms], combine, (axis,))

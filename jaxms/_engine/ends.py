@@ -43,7 +43,7 @@ class Doubt(NamedTuple):
         return score >= self.score - rounding(self.score)
 
 
-def is_due_a_look(best: Best, steps: Array, is_brief: bool) -> Array:
+def has_had_time(best: Best, steps: Array, is_brief: bool) -> Array:
     """Whether it has run for long enough to be judged by `is_crawling`."""
     patience = _PATIENT_IF_BRIEF if is_brief else _PATIENT_STEPS
     return steps >= max(patience, _PATIENT_STEPS_A_VARIABLE * len(best.x))

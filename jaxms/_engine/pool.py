@@ -33,9 +33,9 @@ from jaxms._engine.ends import (
     Best,
     Doubt,
     final_status,
+    has_had_time,
     has_returned,
     is_crawling,
-    is_due_a_look,
     tested_for_saddles,
     way_to_go,
     width_of_bottom,
@@ -169,7 +169,7 @@ def tell(
     at_milestone = steps & (steps - 1) == 0
     is_brief = jobs.steps is not None and solver._takes_projections
     status, ftol = info.status, info.ftol
-    crawls = at_milestone & is_due_a_look(best, steps, is_brief)
+    crawls = at_milestone & has_had_time(best, steps, is_brief)
     if may_hold(crawls):
         crawls &= (status == SearchStatus.UNFINISHED) & is_crawling(best, gain, to_beat)
         status, ftol = select(crawls, (SearchStatus.OUTCLASSED, gain), (status, ftol))

@@ -243,7 +243,7 @@ def _share_to_take(
     new = xp.where((slope < 0) | (most < 1), 1, 1 / most)
     # A failed step stops at a near bound too, since skipping past it would zigzag towards it.
     retry = xp.maximum(xp.maximum(shrink, _LEAST_SHARE), xp.where(most > 2, 1 / most, 0))
-    return xp.where(is_new, new, retry)
+    return materialize(xp.where(is_new, new, retry))
 
 
 @dataclass(frozen=True)
