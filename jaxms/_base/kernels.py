@@ -79,5 +79,6 @@ def over_variables(
 
     if terms[0].shape[axis] <= _MOST_WRITTEN_OUT:
         rows = zip(*(jnp.unstack(term, axis=axis) for term in terms), strict=True)
-        return list(map(materialize, functools.reduce(combine, rows)))
+        found: Sequence[Array] = functools.reduce(combine, map(list, rows))
+        return list(map(materialize, found))
     return lax.reduce(terms, [np.zeros((), term.dtype) for term in terms], combine, (axis,))

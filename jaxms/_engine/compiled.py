@@ -97,7 +97,7 @@ class CompiledBackend(Backend):
         return replace(self.pool(-(-searches // threads), probes), threads=threads, stage=stage)
 
     def _for_numpy(self, pool: PoolConfig, searches: int, probes: int) -> PoolConfig:
-        """A step in NumPy costs far more than a cheap objective does in an idle lane."""
+        """A step from Python costs far more than a cheap objective does in an idle lane."""
         if self.solver.lanes:
             return pool
         size = 3 * self.state_bytes + (

@@ -37,9 +37,9 @@ class Adaptive(Method):
 
     def _resolved(self, traits: Traits) -> "Adaptive":
         usual = traits.device.starts
-        usual = traits.devices * (
-            max(usual, _FIT_STARTS) if traits.squares and traits.is_batched else usual
-        )
+        if traits.squares and traits.is_batched:
+            usual = max(usual, _FIT_STARTS)
+        usual *= traits.devices
         return replace(self, n_starts=self.n_starts or usual)
 
     def _engaged(self, traits: Traits) -> Method:
