@@ -20,7 +20,8 @@ from jaxms._objective.program import Program
 
 
 def as_on_an_accelerator(**sizes):
-    return mock.patch.dict(device.BY_PLATFORM, cpu=device.ACCELERATOR._replace(**sizes))
+    own = {jax.default_backend(): device.ACCELERATOR._replace(**sizes)}
+    return mock.patch.dict(device.BY_PLATFORM, own)
 
 
 class Call(NamedTuple):

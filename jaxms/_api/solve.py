@@ -39,7 +39,7 @@ from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Capacity, Record
-from jaxms._engine.state import PoolConfig, Setup, StopAt
+from jaxms._engine.state import PoolConfig, Setup, Stage, StopAt
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
 from jaxms._methods.protocol import Hints, Method
@@ -185,14 +185,14 @@ def _traced(call: _Call) -> Result:
 
 def _direct(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
-    is_compiled = _compiles_searches(options, backend)
+    first_stage = _first_stage(options, backend)
     # Wide rounds are for a device. Searches in NumPy would only take longer.
-    traits = backend.traits if is_compiled else backend.traits._replace(device=CPU)
+    traits = backend.traits if first_stage > Stage.OBJECTIVE else backend.traits._replace(device=CPU)
     chosen, stop_at = _method(options, backend)._resolved(traits), call.stop_at
     method = chosen._engaged(traits)
     sizes = method._sizes()
-    schedule = _schedule(options, backend, sizes.searches)
-    pool = backend.direct_pool(sizes.searches, sizes.probes, schedule.stage_after(0))
+    schedule = _schedule(first_stage, options, backend, sizes.searches)
+    pool = backend.direct_pool(sizes.searches, sizes.probes, first_stage)
     setup = _set_up(call, method, pool)
 
     def init(calls: int) -> Any:
@@ -222,23 +222,22 @@ def _checkpoint(
     return Checkpoint(options.checkpoint, identity, problem.backend.mesh).held()
 
 
-def _compiles_searches(options: Options, backend: Backend) -> bool:
-    """From the first round on."""
+def _first_stage(options: Options, backend: Backend) -> Stage:
     if isinstance(backend, HostBackend):
-        return False
+        return Stage.OBJECTIVE
     if options.compiled is not None:
-        return bool(options.compiled)
+        return Stage.ENGINE if options.compiled else Stage.OBJECTIVE
     # A fit is over too soon to repay it, and so is a run with no time to spare or to go on later.
     is_brief = options.seconds < _SECONDS_TO_SPARE and options.checkpoint is None
-    return backend.mesh is not None or not (backend.squares or is_brief)
+    pays = backend.mesh is not None or not (backend.squares or is_brief)
+    return Stage.POOL if pays else Stage.OBJECTIVE
 
 
-def _schedule(options: Options, backend: Backend, searches: int) -> Schedule:
-    at_once = _compiles_searches(options, backend)
-    if options.compiled is not None or isinstance(backend, HostBackend):
-        return Schedule(0, 0) if at_once else Schedule(math.inf, math.inf)
+def _schedule(first: Stage, options: Options, backend: Backend, searches: int) -> Schedule:
     pool, engine = (min(rounds, most // searches) for rounds, most in (_POOL_PAYS, _ENGINE_PAYS))
-    return Schedule(0 if at_once else pool, max(engine, _FEWEST_ROUNDS))
+    may_change = options.compiled is None and not isinstance(backend, HostBackend)
+    later = (pool, max(engine, _FEWEST_ROUNDS)) if may_change else (math.inf, math.inf)
+    return Schedule._make([0] * first + [*later[first:]])
 
 
 def _point_to_surrogate(budget: int, n: int, options: Options) -> None:

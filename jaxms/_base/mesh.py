@@ -124,7 +124,8 @@ def to_numpy(tree: T) -> T:
             return np.asarray(leaf)
         return multihost_utils.process_allgather(leaf, tiled=True)
 
-    return jax.tree.map(fetch, tree)
+    # Fetched in turn, each would cost a GPU's host half a millisecond.
+    return jax.tree.map(fetch, jax.copy_to_host_async(tree))
 
 
 def own_part(leaf: Array) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxms._base.arrays import Array, namespace, own_numerics
 from jaxms._base.checks import is_traced
 from jaxms._base.compat import lighter_compiling
 from jaxms._base.cores import cores_per_device, side_by_side
+from jaxms._base.mesh import to_numpy
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, exact_accuracy
 from jaxms._objective.linearized import Linearized
 from jaxms._objective.losses import Loss
@@ -99,7 +100,7 @@ class Program:
         def call(*args: Any) -> Any:
             if is_traced(args):
                 return function(self, *static, *args)
-            return jax.tree.map(np.asarray, self.compiled(function, *static)(*args))
+            return to_numpy(self.compiled(function, *static)(*args))
 
         return call
 
@@ -158,8 +159,8 @@ class Program:
         is_worth_threads = self.work_per_point * size > _WORK_WORTH_THREADS and not self.calls_back
         found = side_by_side(tasks, min(cores_per_device(), len(tasks)) if is_worth_threads else 1)
         residuals, slopes, constraints, normals = (
-            (np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0]))[: len(rows)]
-            for parts in zip(*found, strict=True)
+            (np.concatenate(parts) if len(parts) > 1 else parts[0])[: len(rows)]
+            for parts in zip(*to_numpy(found), strict=True)
         )
         return Linearization(residuals, slopes.mT, constraints, normals, exact_accuracy(rows.dtype))
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxms._base.arrays import Array, namespace
+from jaxms._base.arrays import Array, may_hold, namespace
 from jaxms._base.checks import is_traced
 from jaxms._space.bounds import (
     Bounds,
@@ -77,22 +77,35 @@ def read_points(
     x = _rows(name, by_label(name, points, labels), layout, space.lower.dtype)
     if len(x) == 0:
         raise ValueError(f"{name} holds no points. Give at least one.")
-    with np.errstate(over="ignore"):
-        for side in (space.lower[None], space.upper[None]):
-            # A JAX array has rounded the point, or the limit that it lies on.
-            is_rounded = (x == side.astype(np.float32)) | (x.astype(np.float32) == side)
-            is_outside = (x < space.lower[None]) | (x > space.upper[None])
-            x = namespace(x, side).where(is_rounded & is_outside & (side != 0), side, x)
-    inside = (x >= space.lower[None]) & (x <= space.upper[None]) & (abs(x) < np.inf)
+    inside = _inside(x, space)
+    if may_hold(~inside):
+        x = _unrounded(x, space)
+        inside = _inside(x, space)
     if not is_traced(inside) and not inside.all():
-        row, i = np.argwhere(~inside)[0]
+        row, i = np.argwhere(~inside.T)[0]
         raise ValueError(
             f"{name if len(x) == 1 else f'{name}[{row}]'} is outside the bounds: "
             f"{layout.names()[i]} = {x[row, i]} is not in [{space.lower[i]}, {space.upper[i]}]. "
             "Move the point or widen the bounds."
         )
     with jax.numpy_rank_promotion("allow"):
-        return space.to_search(x), inside.all(axis=1)
+        return space.to_search(x), inside.all(axis=0)
+
+
+def _inside(x: Array, space: Space) -> Array:
+    """With a row for each variable: NumPy is slow along a short last axis."""
+    x = x.T.copy()
+    return (x >= space.lower[:, None]) & (x <= space.upper[:, None]) & (abs(x) < np.inf)
+
+
+def _unrounded(x: Array, space: Space) -> Array:
+    """A JAX array may have rounded a point, or the limit that it lies on."""
+    for side in (space.lower[None], space.upper[None]):
+        with np.errstate(over="ignore"):
+            is_rounded = (x == side.astype(np.float32)) | (x.astype(np.float32) == side)
+        is_outside = (x < space.lower[None]) | (x > space.upper[None])
+        x = namespace(x, side).where(is_rounded & is_outside & (side != 0), side, x)
+    return x
 
 
 def _rows(name: str, points: Any, layout: Layout, dtype: np.dtype) -> Array:

@@ -17,7 +17,7 @@ BOX = [(-5, 5)] * 2
 
 
 def test_more_runs_than_slots_in_a_batch_of_batches(monkeypatch):
-    monkeypatch.setitem(device.BY_PLATFORM, "cpu", device.CPU._replace(slots=4))
+    monkeypatch.setitem(device.BY_PLATFORM, jax.default_backend(), device.CPU._replace(slots=4))
     scales, seeds = np.array([1.0, 2.0, 3.0]), np.arange(5)
 
     def run(scale, seed):
@@ -39,6 +39,7 @@ def test_a_batch_past_the_memory_is_refused_at_once():
 
 
 def test_pools_on_threads_end_where_one_does_and_keep_the_limits(monkeypatch, tmp_path):
+    monkeypatch.setitem(device.BY_PLATFORM, jax.default_backend(), device.CPU)
     one = solve("ripples", BOX)
     monkeypatch.setattr(compiled, "_WORK_WORTH_A_THREAD", 0)
     monkeypatch.setattr(compiled, "cores_per_device", lambda: 2)

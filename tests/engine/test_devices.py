@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxms
-from jaxms._base import device
+from bench.counting import as_on_an_accelerator
 
 SCRIPTS = Path(__file__).parent / "scripts"
 PRIVATE_NETWORK = ["unshare", "--net", "--map-root-user"]
@@ -42,10 +42,6 @@ def test_two_processes_on_loopback(tmp_path):
     assert first.fun == second.fun == pytest.approx(-176.541793)
 
 
-def as_on_a_gpu(monkeypatch):
-    monkeypatch.setitem(device.BY_PLATFORM, "cpu", device.ACCELERATOR)
-
-
 def residuals(x):
     return jnp.sin(3 * x) + 0.1 * x
 
@@ -55,15 +51,15 @@ def fun(x):
 
 
 @pytest.mark.slow
-def test_members_run_in_step_as_on_a_gpu_give_the_same_answers(monkeypatch):
+def test_members_run_in_step_as_on_a_gpu_give_the_same_answers():
     def batch():
         solve = functools.partial(jaxms.minimize, fun, [(-5, 5)] * 2, method=jaxms.Adaptive(1, 4))
         return jax.vmap(lambda rng, most: solve(rng=rng, max_evals=most))(seeds, caps)
 
     seeds, caps = jnp.arange(3), jnp.array([10**6, 70, 0])
     in_turn = batch()
-    as_on_a_gpu(monkeypatch)
-    in_step = batch()
+    with as_on_an_accelerator():
+        in_step = batch()
     assert in_step.status.tolist() == in_turn.status.tolist()
     assert in_step.nfev[1:].tolist() == [70, 0] and in_step.fun[0] < 1e-12 > in_turn.fun[0]
 
@@ -77,12 +73,12 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_lowered_for_cuda_with_no_host_callback_and_full_precision(name, monkeypatch):
-    as_on_a_gpu(monkeypatch)
+def test_lowered_for_cuda_with_no_host_callback_and_full_precision(name):
     unchecked = ["cusolver_geqrf_ffi", "cusolver_gesvdj_ffi", "cusolver_potrf_ffi"]
     checks = [jax.export.DisabledSafetyCheck.custom_call(target) for target in unchecked]
     export = jax.export.export(jax.jit(CALLS[name]), platforms=["cuda"], disabled_checks=checks)
-    text = export(jax.random.key(0)).mlir_module()
+    with as_on_an_accelerator():
+        text = export(jax.random.key(0)).mlir_module()
     assert "stablehlo.while" in text and (name == "sample" or "x256xf32" in text)
     for host_word in ("callback", "infeed", "outfeed", "stablehlo.send", "lapack"):
         assert host_word not in "".join(line for line in text.splitlines() if line[:4] != "#loc")

@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxms
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 mesh = jax.make_mesh((3, 1), ("a", "b"))

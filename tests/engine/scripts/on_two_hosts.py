@@ -8,6 +8,7 @@ import jaxms
 from jaxms._results import archive
 
 folder, process = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(
     "127.0.0.1:45678",
