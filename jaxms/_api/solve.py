@@ -187,7 +187,9 @@ def _direct(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
     first_stage = _first_stage(options, backend)
     # Wide rounds are for a device. Searches in NumPy would only take longer.
-    traits = backend.traits if first_stage > Stage.OBJECTIVE else backend.traits._replace(device=CPU)
+    traits = (
+        backend.traits if first_stage > Stage.OBJECTIVE else backend.traits._replace(device=CPU)
+    )
     chosen, stop_at = _method(options, backend)._resolved(traits), call.stop_at
     method = chosen._engaged(traits)
     sizes = method._sizes()

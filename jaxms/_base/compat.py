@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+# XLA times several forms of each GPU kernel. For small ones that doubles the compiling, in vain.
+UNTUNED = {"xla_gpu_autotune_level": 0}
 _collectors: list[list[Any]] = []
 
 

@@ -19,6 +19,7 @@ class Device(NamedTuple):
     stack_lanes: int
     stack_room: int
     chunk: int  # the numbers of a compiled stack's curves that are worked on at once
+    stack_parts: int  # that the host works on side by side, to keep the device fed
 
 
 # From timing `local_search`, batches of fits and stacks. Lanes beyond the cache are slower.
@@ -32,19 +33,21 @@ CPU = Device(
     stack_lanes=512,
     stack_room=2**24,
     chunk=2**21,
+    stack_parts=1,
 )
 # Guesses, which `bench/device.py` sweeps. A GPU waits for the host at each test of a `while`, and
 # not in a loop of fixed length. A search takes some tens of steps, so eight at a time waste few.
 ACCELERATOR = Device(
     is_cpu=False,
     starts=256,
-    lanes=4096,
+    lanes=2**16,
     room=MOST_BYTES,
     slots=1024,
     steps_a_wait=8,
     stack_lanes=2**14,
     stack_room=MOST_BYTES,
-    chunk=2**23,
+    chunk=2**22,
+    stack_parts=8,
 )
 BY_PLATFORM = {"cpu": CPU}
 

@@ -16,6 +16,7 @@ from jaxms._base.arrays import (
     take,
     while_loop,
 )
+from jaxms._base.compat import lighter_compiling
 from jaxms._base.cores import cores_per_device, side_by_side
 from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate, split, to_numpy
 from jaxms._engine.pool import Budget, Lanes, Queue, advance, step_costs
@@ -165,7 +166,8 @@ def _advance_pools(
         return jax.tree.map(lambda *parts: np.stack(parts), *found)
     if pool.stage != Stage.POOL:
         return advance_on_devices(program, pool, inputs, own)
-    search = program.compiled(advance_on_devices, pool, lightly=pool.device.is_cpu)
+    options = lighter_compiling() if pool.device.is_cpu else None
+    search = program.compiled(advance_on_devices, pool, options=options)
     lanes, queue = search(inputs, split(own, pool.mesh))
     return lanes, to_numpy(queue)
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxms._base.arrays import Array, namespace, own_numerics
 from jaxms._base.checks import is_traced
-from jaxms._base.compat import lighter_compiling
 from jaxms._base.cores import cores_per_device, side_by_side
 from jaxms._base.mesh import to_numpy
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, exact_accuracy
@@ -79,7 +78,7 @@ class Program:
                 total += _bytes_made(equation)
         return total
 
-    def compiled(self, function: Callable[..., Any], *static: Any, lightly: bool = False) -> Any:
+    def compiled(self, function: Callable[..., Any], *static: Any, options: Any = None) -> Any:
         """`function(self, *static, ...)` under jit, kept for as long as this program is."""
         # In a cycle, a dropped program's code would wait for Python's rare full collection.
         program = weakref.ref(self)
@@ -90,7 +89,6 @@ class Program:
         key = (function, *static)
         if key not in self._compiled:
             bound.__name__ = function.__name__
-            options = lighter_compiling() if lightly else None
             self._compiled[key] = jax.jit(own_numerics(bound), compiler_options=options)
         return self._compiled[key]
 

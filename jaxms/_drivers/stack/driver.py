@@ -4,10 +4,16 @@ Each curve climbs only as far as it must: the probes near the known fits, then p
 wide, and at last a whole global fit of its own. What one curve finds, the next ones start from.
 """
 
+import copy
+import functools
+import itertools
+import math
+import threading
 from typing import Any
 
 import numpy as np
 
+from jaxms._base.cores import cores_per_device, side_by_side
 from jaxms._drivers.progress import Progress
 from jaxms._drivers.stack import verdicts
 from jaxms._drivers.stack.knowledge import IN_DOUBT, POOR, Knowledge, Stack
@@ -48,18 +54,49 @@ class StackDriver:
         self.random, self.done, self.fitted = np.random.default_rng(key), 0, 0
         # A large stack has its first audit after the sample, where there are enough curves to tell.
         self.sets, self.next_audit, self.whole_fits = 1, int(stack.count > 2 * _AUDITED), 0.0
+        self.drivers, self.calling_the_model = [self], threading.Lock()
 
     def drive(self) -> None:
-        count, first, size = self.stack.count, 0, _FIRST_CHUNK
+        count = self.stack.count
         self._count_done(0)
         some = np.sort(self.random.choice(count, min(count, _LOOKED_AT), replace=False))
         numbers, block = self._read(some)
-        most = self.backend.curves_a_chunk(block.y.shape[1])
-        has_learned = self._fit_sample(numbers, block)
-        while first < count:
-            numbers = np.arange(first, min(first + min(size, most), count))
-            first, size = first + len(numbers), 8 * size
-            has_learned = has_learned or self._fit_sample(*self._read(numbers))
+        chunks = _chunks(count, self.backend.curves_a_chunk(block.y.shape[1]))
+        further = (self._read(np.array(chunk)) for chunk in chunks)
+        if not any(self._fit_sample(*own) for own in itertools.chain([(numbers, block)], further)):
+            return
+        self._fit_chunks(chunks[:1])
+        self._fit_in_parts(chunks[1:])
+
+    def _fit_in_parts(self, chunks: list[range]) -> None:
+        """The host's work on a curve takes ten times as long as a GPU's, so its cores share it.
+        Each part learns by itself, and so the fits do not depend on the number of cores."""
+        count = min(self.backend.parts, len(chunks))
+        if count <= 1:
+            return self._fit_chunks(chunks)
+        forks = [self._forked(random) for random in self.random.spawn(count)]
+        edges = itertools.pairwise(len(chunks) * i // count for i in range(count + 1))
+        tasks = [
+            functools.partial(fork._fit_chunks, chunks[first:last])
+            for fork, (first, last) in zip(forks, edges, strict=True)
+        ]
+
+        def halt() -> None:
+            for fork in forks:
+                fork.backend.deadline = -math.inf
+
+        side_by_side(tasks, min(count, cores_per_device()), halt)
+
+    def _forked(self, random: np.random.Generator) -> "StackDriver":
+        fork, known = copy.copy(self), self.known.forked(random)
+        fork.known, fork.backend, fork.random = known, known.backend, random
+        fork.done, fork.whole_fits = 0, 0.0
+        self.drivers.append(fork)
+        return fork
+
+    def _fit_chunks(self, chunks: list[range]) -> None:
+        for chunk in chunks:
+            numbers = np.arange(chunk.start, chunk.stop)
             numbers = numbers[self.result.status[numbers] == CurveStatus.UNFINISHED]
             if len(numbers):
                 self._fit_chunk(*self._read(numbers))
@@ -195,7 +232,10 @@ class StackDriver:
         """Whether the method for fits has found something new for this curve."""
         rows = np.array([row])
         before = rivalry.fits.value[rows]
-        rivalry.search(rows, self.stack.fit_alone(rivalry.block.rows(rows))[None])
+        with self.calling_the_model:
+            self.backend.look_at_the_clock()
+            fit = self.stack.fit_alone(rivalry.block.rows(rows))
+        rivalry.search(rows, fit[None])
         is_news = bool(rivalry.finish(rows, before)[0] > _WHOLE_GAIN and rivalry.has_signal[row])
         self.whole_fits += _IF_IT_GAINS if is_news else 1
         if is_news:
@@ -220,4 +260,13 @@ class StackDriver:
 
     def _count_done(self, more: Any) -> None:
         self.done += more
-        self.progress.count(self.done, self.stack.count, "curves")
+        self.progress.count(sum(own.done for own in self.drivers), self.stack.count, "curves")
+
+
+def _chunks(count: int, most: int) -> list[range]:
+    """They grow, so that the first ones teach the others."""
+    edges, size = [0], _FIRST_CHUNK
+    while edges[-1] < count:
+        edges.append(min(edges[-1] + min(size, most), count))
+        size = min(8 * size, most)
+    return [range(*ends) for ends in itertools.pairwise(edges)]

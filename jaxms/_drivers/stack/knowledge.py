@@ -1,6 +1,7 @@
 """What is known of a stack from the curves that have been fitted: where its fits lie, how to
 compute them, and how well a curve is fitted as a rule."""
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,6 +72,13 @@ class Knowledge:
         backend.gauge = gauging.gauge_of(self._curves, fits[:1], box)
         if stack.may_use_float32 and gauging.suits_float32(backend, first, fits[0], box):
             backend.dtype = np.float32
+
+    def forked(self, random: np.random.Generator) -> "Knowledge":
+        """One that learns by itself from here on. Its arrays are replaced, and never changed."""
+        own = copy.copy(self)
+        own.backend, own.library = copy.copy(self.backend), copy.copy(self.library)
+        own.random = own.library.random = random
+        return own
 
     def _centres(self, block: Block) -> np.ndarray:
         axes = (self.stack.axes(block.rows([i])) for i in range(block.size))

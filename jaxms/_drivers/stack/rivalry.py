@@ -52,11 +52,12 @@ class Rivalry:
 
     def covariance(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As SciPy reports it, and the variance of the noise."""
-        dof, size, block = self.baseline.dof[rows], self.backend.gauge.size, self.block.rows(rows)
+        dof, size = self.baseline.dof[rows], self.backend.gauge.size
+        is_fixed = self.block.lower == self.block.upper
         variance = np.where(dof > 0, self.fits.value[rows] / dof, np.inf)
         variance = np.ones(len(rows)) if self.knows_noise else variance
         information = self.fits.information[..., rows].transpose(2, 0, 1)
-        unit = inverse(information, block.lower == block.upper, self.backend.searches_in)
+        unit = inverse(information, is_fixed[rows % len(is_fixed)], self.backend.searches_in)
         scaled = unit * size * size[:, None] * variance[:, None, None]
         return np.where(
             np.isinf(unit) | (unit == 0), unit, np.where(np.isinf(scaled), np.inf, scaled)
@@ -66,9 +67,9 @@ class Rivalry:
         """Which fits float32's rounding may have moved by a noticeable share of their errors."""
         if self.backend.searches_in != np.float32:
             return np.zeros(self.block.size, bool)
-        fits, block = self.fits, self.block
+        fits = self.fits
         effects = (fits.x / self.backend.gauge.size[:, None]) ** 2 * fits.information.diagonal().T
-        sizes = effects.sum(axis=0) + ((block.y * block.weights) ** 2).sum(axis=1)
+        sizes = effects.sum(axis=0) + self.baseline.whole
         variance = np.maximum(fits.value / np.maximum(self.baseline.dof, 1), self.knows_noise)
         return ~(np.finfo(np.float32).eps ** 2 * sizes < _NOTICEABLE**2 * variance)
 

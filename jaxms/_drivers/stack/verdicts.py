@@ -82,6 +82,7 @@ class Baseline(NamedTuple):
     """What a fit of each curve is measured against."""
 
     flat: np.ndarray  # the value of the best constant
+    whole: np.ndarray  # the sum of squares of the curve itself
     exact: np.ndarray  # a value that is only rounding
     dof: np.ndarray
     rows: np.ndarray
@@ -91,19 +92,18 @@ class Baseline(NamedTuple):
     def of(cls, block: Block, is_counts: bool, dtype: type, is_linear: bool = False) -> "Baseline":
         """A model that `is_linear` cannot chase noise, so anything but 0 is a signal for it."""
         weights = (block.weights > 0) * 1.0 if is_counts else block.weights**2
-        mean = np.einsum("cm,cm->c", block.y, weights)[:, None] / weights.sum(1, keepdims=True)
-        mean = mean * (not is_linear)
+        mean = (np.vecdot(block.y, weights) / weights.sum(axis=1))[:, None] * (not is_linear)
         if is_counts:
             misfit = deviance_residuals(np.broadcast_to(mean, block.y.shape), block.y)
         else:
             misfit = block.y - mean
-        flat = np.einsum("cm,cm,cm->c", misfit, misfit, weights)
-        exact = by_precision(dtype, *_EXACT) ** 2 * np.einsum(
-            "cm,cm,cm->c", block.y, block.y, block.weights**2
+        flat = np.vecdot(np.square(misfit, out=misfit), weights)
+        whole = np.vecdot(np.square(block.y, out=misfit), block.weights**2)
+        exact, dof = (
+            by_precision(dtype, *_EXACT) ** 2 * whole,
+            block.counts - free_parameters(block),
         )
-        return cls(
-            flat, exact, block.counts - free_parameters(block), block.counts, _if_saturated(block)
-        )
+        return cls(flat, whole, exact, dof, block.counts, _if_saturated(block))
 
     def variance(self, value: np.ndarray) -> np.ndarray:
         return np.maximum(value, self.exact) / np.maximum(self.dof, 1)

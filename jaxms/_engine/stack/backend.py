@@ -24,6 +24,7 @@ class StackBackend(ABC):
     probes_a_set: int  # probes come in whole sets
     dtype: Any = np.float64  # of the scores, and on a device of the searches too
     is_batched = True  # many points cost little more than one
+    parts = 1  # of the stack, that copies of this backend may work on in threads
 
     def __init__(self, is_counts: bool) -> None:
         self.is_counts, self.deadline = is_counts, math.inf
@@ -89,12 +90,12 @@ class StackBackend(ABC):
         parts, kinds = [], (np.flatnonzero(is_usual), np.flatnonzero(~is_usual))
         for own, some in enumerate(kinds):
             if len(some):
-                self._look_at_the_clock()
+                self.look_at_the_clock()
                 common = weights[some].mean(axis=0) if own else usual
                 parts.append(self._candidates(block, rows[some], probes, common, bool(own)))
         return in_lanes(joined(parts), np.argsort(np.concatenate(kinds)))
 
-    def _look_at_the_clock(self) -> None:
+    def look_at_the_clock(self) -> None:
         raise_lost_ctrl_c()
         if self._is_late():
             raise Halt(Status.MAX_TIME)

@@ -2,6 +2,7 @@
 searches too, on curves that stay on the devices."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxms._base import mesh as meshes
 from jaxms._base.arrays import Array
+from jaxms._base.compat import UNTUNED
 from jaxms._base.device import device_of
 from jaxms._base.precision import computing_in
 from jaxms._engine.sizing import fitting
@@ -28,9 +30,9 @@ from jaxms._objective.tracing import Traced
 _POINTS_AT_ONCE = 128  # where only the model is compiled
 _JACOBIANS_A_STEP = 4  # besides the model's own work
 # Every stack has some hundreds of steps that only a few curves take. With a lane for so many
-# curves, most lanes still work. Fewer lanes than the last number are no quicker.
+# curves, most lanes still work.
 _CURVES_A_LANE, _FEWEST_LANES = 128, 64
-_JOBS_A_LANE = 16  # in one call
+_JOBS_A_LANE = 16  # in one call; and a whole chunk, unless the model is so large that lanes are few
 _STEPS_A_WAIT = 4  # at most, since a search takes about so many
 
 
@@ -84,6 +86,11 @@ class CompiledStack(StackBackend):
         self.count, self.mesh, self.device = count, mesh, device_of(mesh)
         wanted = _power_of_2(count // (_CURVES_A_LANE * meshes.device_count(mesh)))
         self.most_lanes = min(max(wanted, _FEWEST_LANES), self.device.stack_lanes)
+        # A callback's Python code may not be safe in threads, and a mesh's calls need an order.
+        if mesh is None and not self.model(np.float64).program.calls_back:
+            self.parts = self.device.stack_parts
+        self._calling = threading.Lock()  # or each part's call would take its own working memory
+        self._blank = functools.cache(lambda *kind: _placed(mesh, np.zeros(*kind)))
         # The block and the model that were last sent, and their arrays on the devices.
         self._sent: tuple[Any, ...] = None, None, None
 
@@ -105,29 +112,39 @@ class CompiledStack(StackBackend):
         size = points * self.model(self.dtype).bytes + more_bytes
         return fitting(wanted, size, self.device.stack_room, wanted)
 
-    def _scoring_sizes(self, block: Block) -> tuple[int, int]:
-        """The probes that are scored at once, and the bytes of a number's normal equations."""
-        equations = 8 * (sum(self.linear) + 2) ** 2
-        return max(
-            self._fitting(self.probes_a_set, 0, block.y.shape[1] * equations), GROUPS
-        ), equations
+    def _width(self, block: Block, points: int = 1, more_bytes: int = 0) -> kernels.Width:
+        most = self._fitting(self.device.stack_lanes, points, more_bytes)
+        lanes = min(self.most_lanes, most)
+        jobs = self._rows_sent(block) // meshes.device_count(self.mesh)
+        return kernels.Width(
+            lanes, _JOBS_A_LANE * min(max(_power_of_2(jobs // _JOBS_A_LANE), lanes), most)
+        )
+
+    @property
+    def _equation_bytes(self) -> int:
+        """Of the normal equations that a score takes, for each number."""
+        return 8 * (sum(self.linear) + 2) ** 2
+
+    def _probes_at_once(self, block: Block) -> int:
+        size = block.y.shape[1] * self._equation_bytes
+        return max(self._fitting(self.probes_a_set, 0, size), GROUPS)
 
     def _candidates(
         self, block: Block, rows: np.ndarray, probes: np.ndarray, weights: np.ndarray, own: bool
     ) -> Candidates:
-        size, equations = self._scoring_sizes(block)
-        lanes = self._fitting(self.most_lanes, 0, (size + block.y.shape[1]) * equations)
+        size = self._probes_at_once(block)
+        width = self._width(block, 0, (size + block.y.shape[1]) * self._equation_bytes)
         own_limits = len(block.lower) > 1 or len(block.upper) > 1
-        static = lanes, self._fitting(size), self.linear, own, own_limits
+        static = width, self._fitting(size), self.linear, own, own_limits
         none = np.zeros((len(rows), 0))
         return self._by_sets(probes, size, (kernels.score, static, block, rows, none), weights)
 
     def _own_candidates(
         self, block: Block, rows: np.ndarray, probes: np.ndarray, shifts: np.ndarray
     ) -> Candidates:
-        size = self._scoring_sizes(block)[0]
-        lanes = self._fitting(self.most_lanes, size)
-        static = lanes, self._fitting(size, lanes), self.linear
+        size = self._probes_at_once(block)
+        width = self._width(block, size)
+        static = width, self._fitting(size, width.lanes), self.linear
         return self._by_sets(probes, size, (kernels.score_each, static, block, rows, shifts))
 
     def _by_sets(
@@ -135,15 +152,15 @@ class CompiledStack(StackBackend):
     ) -> Candidates:
         """One program takes any number of probes, so many at a time."""
         sets = probes.reshape(-1, size, probes.shape[1])
-        found = np.array([self._run(*jobs, some, *more).T for some in sets])
-        index, squares = np.split(found, 2, axis=1)
-        best = squares.argmin(axis=0)
-        index = np.take_along_axis(index, best[None], axis=0)[0].astype(int)
-        return Candidates(index + size * best, squares.min(axis=0))
+        found = (np.split(self._run(*jobs, some, *more), 2) for some in sets)
+        index, squares = next(found)
+        for number, (own, lower) in enumerate(found, 1):
+            index = np.where(lower < squares, own + size * number, index)
+            squares = np.minimum(squares, lower)
+        return Candidates(index.astype(int), squares)
 
     def projected(self, block: Block, rows: np.ndarray, points: np.ndarray) -> Any:
-        static = self._fitting(self.most_lanes), self.linear
-        found = self._run(kernels.project, static, block, rows, points.T).T
+        found = self._run(kernels.project, (self._width(block), self.linear), block, rows, points.T)
         return found[:-1], found[-1]
 
     def search(
@@ -151,7 +168,7 @@ class CompiledStack(StackBackend):
     ) -> Fits:
         device = self.device._replace(steps_a_wait=min(self.device.steps_a_wait, _STEPS_A_WAIT))
         static, numbers = (
-            (self._fitting(self.most_lanes), device, self.is_counts),
+            (self._width(block), device, self.is_counts),
             np.vstack([starts, cutoff]).T,
         )
         found = self._run(kernels.search, static, block, rows, numbers, np.int32(steps))
@@ -166,41 +183,61 @@ class CompiledStack(StackBackend):
         numbers: np.ndarray,
         *more: Any,
     ) -> np.ndarray:
-        """The kernel's row for each job. The first of `static` is its lanes."""
+        """The kernel's column for each job. The first of `static` is its `Width`."""
         model, devices, found = self.model(self.dtype), meshes.device_count(self.mesh), []
-        numbers, given = _in_precision((numbers, (self.gauge, more)), model.dtype)
-        call = model.program.compiled(on_each, self.mesh, kernel, static)
-        room = _JOBS_A_LANE * static[0] * devices
+        given = _in_precision((self.gauge, more), model.dtype)
+        call = model.program.compiled(on_each, self.mesh, kernel, static, options=UNTUNED)
+        room = static[0].jobs * devices
         with computing_in(model.dtype):
-            shared = self._on_devices(block, model), meshes.replicate(given, self.mesh)
-            for number, batch in enumerate(_batches(len(rows), room)):
-                self._look_at_the_clock()
-                count = min(room, len(rows) - number * room)
-                own = rows[batch].astype(np.int32), numbers[batch]
-                jobs = kernels.Jobs._make(
-                    [*(meshes.deal(a, devices) for a in own), shares(count, devices)]
-                )
-                found.append(call(meshes.split(jobs, self.mesh), shared))
+            shared = self._resident(block, model), meshes.replicate(given, self.mesh)
+            for first in range(0, len(rows), room):
+                self.look_at_the_clock()
+                own = rows[first : first + room], numbers[first : first + room]
+                pieces, used = self._in_pieces(static[0], *own, model.dtype)
+                count = meshes.split(shares(len(own[0]), devices), self.mesh)
+                with self._calling:
+                    found += jax.copy_to_host_async(call((pieces, count), shared)[:used])
                 # One call ahead keeps the device busy, and the clock still means something.
-                jax.block_until_ready(found[-2:-1])
-            parts = [meshes.collect(part, room) for part in meshes.to_numpy(found)]
-        return np.concatenate(parts)[: len(rows)].astype(float)
+                jax.block_until_ready(found[-used - 1 : -used])
+            dealt = np.concatenate(meshes.to_numpy(found), axis=-1)
+        return dealt.transpose(1, 2, 0).reshape(dealt.shape[1], -1)[:, : len(rows)].astype(float)
 
-    def _on_devices(self, block: Block, model: _Model) -> Any:
-        """The model's data and the curves. Those are sent once, and filled up there to the size of
-        a whole chunk, so that every chunk has the same programs."""
+    def _in_pieces(
+        self, width: kernels.Width, rows: np.ndarray, numbers: np.ndarray, dtype: Any
+    ) -> tuple[list[Array], int]:
+        """A call's jobs on the devices, and how many pieces they take. Only those are sent."""
+        devices, edges = meshes.device_count(self.mesh), width.edges
+        used = int(np.searchsorted(edges, len(rows) / devices))
+        table = np.zeros((edges[used] * devices, 1 + numbers.shape[1]), dtype)
+        table[: len(rows), 0], table[: len(rows), 1:] = rows, numbers
+        table[len(rows) :] = table[len(rows) - 1]
+        pieces = np.split(meshes.deal(table, devices), edges[1:used], axis=1)
+        shapes = [(devices, size, table.shape[1]) for size in np.diff(edges[used:]).tolist()]
+        return _placed(self.mesh, pieces) + [self._blank(shape, dtype) for shape in shapes], used
+
+    def _rows_sent(self, block: Block) -> int:
+        """Those of a whole chunk, so that every chunk has the same programs."""
+        chunk = min(self.count, self.curves_a_chunk(block.y.shape[1]))
+        return _power_of_2(2 * max(block.size, chunk) - 1)
+
+    def _resident(self, block: Block, model: _Model) -> Any:
+        """The model's data and the curves. Those are sent once, and filled up on the devices."""
         if block is not self._sent[0] or model is not self._sent[1]:
             self._sent = None, None, None
-            chunk = min(self.count, self.curves_a_chunk(block.y.shape[1]))
-            size, room = (_power_of_2(2 * n - 1) for n in (block.size, max(block.size, chunk)))
             curves = _in_precision(block._replace(p0=None), model.dtype)
-            curves = meshes.replicate(curves.rows(_batches(block.size, size)[0]), self.mesh)
-            filled = model.program.compiled(_filled, room)(curves)
+            if block.size < (size := _power_of_2(2 * block.size - 1)):
+                curves = curves.rows(_batches(block.size, size)[0])
+            fill = model.program.compiled(_filled, self._rows_sent(block), options=UNTUNED)
+            filled = fill(meshes.replicate(curves, self.mesh))
             self._sent = block, model, meshes.replicate((model.operands, filled), self.mesh)
         return self._sent[2]
 
     def _is_late(self) -> bool:
         return bool(meshes.highest_of_hosts([super()._is_late()], self.mesh)[0])
+
+
+def _placed(mesh: Mesh | None, dealt: Any) -> Any:
+    return jax.device_put(dealt) if mesh is None else meshes.split(dealt, mesh)
 
 
 def _power_of_2(most: int) -> int:
@@ -236,7 +273,8 @@ def _slopes_and_curves(program: Program, operands: list[Array], x: Array, points
 
 
 def on_each(program: Program, mesh: Any, kernel: Any, static: Any, jobs: Any, shared: Any) -> Any:
-    def on_one(jobs: kernels.Jobs, shared: Any) -> Array:
+    def on_one(jobs: Any, shared: Any) -> list[Array]:
+        (width, *others), table = static, jnp.concatenate(jobs[0])
         (operands, block), (gauge, more) = shared
 
         def linearize(x: Array, points: Array, which: np.ndarray) -> tuple[Array, Array]:
@@ -245,6 +283,8 @@ def on_each(program: Program, mesh: Any, kernel: Any, static: Any, jobs: Any, sh
             slopes = found[:-1] * gauge.size[:, None, None]
             return found[-1], slopes if len(which) == len(slopes) else slopes[which]
 
-        return kernel(*static, kernels.Shared(linearize, gauge, block), jobs, *more)
+        own = kernels.Jobs(table[:, 0].astype(np.int32), table[:, 1:], jobs[1])
+        found = kernel(width.lanes, *others, kernels.Shared(linearize, gauge, block), own, *more)
+        return jnp.split(found.T, width.edges[1:-1], axis=1)
 
     return meshes.on_each_device(mesh, on_one, jobs, shared)

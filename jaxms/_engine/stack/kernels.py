@@ -21,6 +21,21 @@ from jaxms._engine.stack import scoring, searching
 from jaxms._engine.stack.block import Block, Gauge
 from jaxms._engine.stack.searching import Fits, Linearize, Searches
 
+_FIRST_PIECE = 256
+
+
+class Width(NamedTuple):
+    """Of a program on one device. Both are powers of 2."""
+
+    lanes: int
+    jobs: int
+
+    @property
+    def edges(self) -> list[int]:
+        """Jobs and answers cross in pieces that grow, so that a few jobs take only a small one."""
+        ends = (_FIRST_PIECE * 4**i for i in range(self.jobs.bit_length()))
+        return [0, *(end for end in ends if end < self.jobs), self.jobs]
+
 
 class Jobs(NamedTuple):
     rows: Array  # (room,)
@@ -158,7 +173,7 @@ def _packed(fits: Fits) -> Any:
     return _Ends(jnp.concatenate(parts).T)
 
 
-def unpacked(rows: np.ndarray, n: int) -> Fits:
-    """What `search` gives, for n parameters."""
-    x, numbers, information, (status,) = np.split(rows.T, np.cumsum([n, 3, n**2]))
+def unpacked(columns: np.ndarray, n: int) -> Fits:
+    """What `search` gives, transposed, for n parameters."""
+    x, numbers, information, (status,) = np.split(columns, np.cumsum([n, 3, n**2]))
     return Fits(x, *numbers, information.reshape(n, n, -1), status.astype(np.int32))  # type: ignore[call-arg]
