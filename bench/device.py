@@ -49,9 +49,9 @@ LARGE = Sizes(
     1000,
     (20_000, 10**6),
     widths=(32, 2048),
-    lanes=(1024, 16_384, 65_536),
+    lanes=(4096, 16_384),
     slots=(256,),
-    stack_lanes=(512, 4096),
+    stack_lanes=(4096,),
 )
 SMALL = Sizes((256,), 10**4, 16, (300,), widths=(16,), lanes=(8,), slots=(4,), stack_lanes=(128,))
 
@@ -69,9 +69,10 @@ class Job(NamedTuple):
     setting: Callable = contextlib.nullcontext  # a context to run it in
 
 
-def _sized(**sizes):
+def resized(job, how, **sizes):
     own = {jax.default_backend(): device.device_of(None)._replace(**sizes)}
-    return mock.patch.dict(device.BY_PLATFORM, own)
+    setting = functools.partial(mock.patch.dict, device.BY_PLATFORM, own)
+    return job._replace(name=f"{job.name}, {how}", setting=setting)
 
 
 def _values(problem):
@@ -88,25 +89,29 @@ def one_problem(name, method=None):
     return Job("one", name, 1, solver, _values(problem), 0.01)
 
 
-def searches(count, lanes=None):
+def searches(count, lanes=None, jit=False):
     problem, local = problems.get("hartman6"), jaxms.local.BFGS(lanes=lanes)
 
     def solver(count, dtype):
-        search = speed.searcher(problem, count, local=local, dtype=dtype)
-        return lambda: search().x
+        def search(starts):
+            return jaxms.local_search(problem.fun, problem.bounds, starts, **options).x
+
+        options = {"local": local, "dtype": dtype}
+        starts = speed.starts_for(problem, count).astype(dtype)
+        return functools.partial(jax.jit(search) if jit else search, starts)
 
     def peer(count, dtype):
         starts = speed.starts_for(problem, count).astype(dtype)
         return functools.partial(local_peers.optimistix_bfgs(problem), starts)
 
-    name = f"{count:,} searches" + (f" in {lanes:,} lanes" if lanes else "")
+    name = f"{count:,} searches" + (f" in {lanes:,} lanes" if lanes else "") + " under jit" * jit
     return Job("searches", name, count, solver, _values(problem), 1e-3, None if lanes else peer)
 
 
 def scoring(count):
     """Each precision draws its own candidates, so the chosen ones are judged beside random ones."""
-    problem, sampler = problems.get("griewank10"), samplers.RBF(n_candidates=count)
-    values = _values(problem)
+    problem = problems.get("griewank10")
+    values, sampler = _values(problem), samplers.RBF(n_candidates=count, training="two_phase")
 
     def solver(_, dtype):
         return lambda: jaxms.sample(problem.fun, problem.bounds, sampler=sampler, dtype=dtype)
@@ -117,7 +122,7 @@ def scoring(count):
     return Job("scoring", f"{count:,} candidates scored", count, solver, score, 0.2)
 
 
-def batch(count, slots=None):
+def batch(count):
     problem = problems.get("hansen")
     shifts = np.random.default_rng(0).uniform(-1, 1, (count, problem.n))
 
@@ -127,11 +132,7 @@ def batch(count, slots=None):
     def solver(count, dtype):
         return functools.partial(jax.jit(jax.vmap(solve)), shifts[:count].astype(dtype))
 
-    job = Job("batch", f"{count:,} problems under vmap", count, solver, _values(problem), 0.01)
-    if slots is None:
-        return job
-    setting = functools.partial(_sized, slots=slots)
-    return job._replace(name=f"{job.name}, {slots:,} at once", setting=setting)
+    return Job("batch", f"{count:,} problems under vmap", count, solver, _values(problem), 0.01)
 
 
 @functools.cache
@@ -159,11 +160,24 @@ def stack(count, lanes=None):
     return job._replace(name=f"{job.name} in {lanes:,} lanes", setting=setting)
 
 
+def one_fit(count):
+    """The first curve of that stack."""
+    (model, x, *_), many = TUNING["peak"], stack(count)
+
+    def solver(_, dtype):
+        given = functools.partial(model, xp=jnp), x, _curves(count)[0]
+        return lambda: jaxms.curve_fit(*given, dtype=dtype, progress=False)[0][None]
+
+    return many._replace(kind="fit", name="curve_fit", count=1, solver=solver)
+
+
 def jobs(sizes):
     paper = jaxms.Multistart(samplers.RBF(width="shared", training="two_phase"))
     return [
         *map(searches, sizes.searches),
+        searches(sizes.searches[-1], jit=True),
         *map(stack, sizes.curves),
+        one_fit(sizes.curves[0]),
         one_problem("minimize"),
         one_problem("the paper's Multistart", paper),
         scoring(sizes.candidates),
@@ -173,13 +187,15 @@ def jobs(sizes):
 
 def sweeps(sizes):
     return [
-        *(searches(sizes.searches[-1], lanes) for lanes in sizes.lanes),
+        *(searches(sizes.searches[-1], lanes, jit=True) for lanes in sizes.lanes),
         *(stack(sizes.curves[0], lanes) for lanes in sizes.stack_lanes),
         *(
             one_problem(f"minimize, {n:,} a round", jaxms.Adaptive(n_starts=n))
             for n in sizes.widths
         ),
-        *(batch(sizes.problems, slots) for slots in sizes.slots),
+        resized(searches(sizes.searches[-1], jit=True), "a wait each step", steps_a_wait=1),
+        resized(stack(sizes.curves[-1]), "in one part", stack_parts=1),
+        *(resized(batch(sizes.problems), f"{n:,} at once", slots=n) for n in sizes.slots),
     ]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 # XLA times several forms of each GPU kernel. For small ones that doubles the compiling, in vain.
-UNTUNED = {"xla_gpu_autotune_level": 0}
+UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _collectors: list[list[Any]] = []
 
 

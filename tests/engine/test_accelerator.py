@@ -1,6 +1,7 @@
 """An accelerator's sizes and paths, run on a CPU: what is compiled, called and sent."""
 
 import contextlib
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import jaxms
 from bench import counting
 from jaxms._base import device
 from jaxms._base.compat import enable_x64
+from jaxms._drivers.stack import driver
 
 HANSEN = jaxms.problems.get("hansen")
 T = np.linspace(0, 4, 60)
@@ -113,6 +115,46 @@ def test_a_stack_goes_to_the_device_once_and_most_lanes_work(accelerator, compil
     assert 4 * y.size < calls.sent < 4 * 4 * y.size
     assert len(flags) > len(y) and np.mean(flags) > 0.6
     assert sum("on_each" in name for name in names) == 3
+
+
+def in_parts(monkeypatch, cores, y):
+    monkeypatch.setattr(driver, "cores_per_device", lambda: cores)
+    monkeypatch.setattr(driver, "_LOOKED_AT", 64)
+    with counting.as_on_an_accelerator(chunk=256 * len(T)), enable_x64(False):
+        return jaxms.curve_fit_many(decay, T, y).result
+
+
+def test_the_parts_of_a_stack_give_the_same_fits_on_any_number_of_cores(monkeypatch):
+    """Some parts meet a kind of curve that the sample lacked, and some need float64."""
+    y, truth = decays(2500)
+    odd = np.arange(1000, 1020)
+    odd_truth = np.tile([[-0.01, -1.5, 9], [3e4, 2, 0]], (10, 1))
+    y[odd] += in_numpy(T, *odd_truth.T[..., None]) - in_numpy(T, *truth[odd].T[..., None])
+    truth[odd] = odd_truth
+    alone, shared = (in_parts(monkeypatch, cores, y) for cores in (1, 4))
+    assert shared.success.all()
+    assert_as_scipy(in_numpy, T, y, truth, shared.x)
+    assert_as_scipy(in_numpy, T, y[odd], truth[odd], shared.x[odd])
+    np.testing.assert_array_equal(shared.x, alone.x)
+    np.testing.assert_array_equal(shared.cov, alone.cov)
+
+
+def test_an_error_in_one_part_ends_the_others_and_keeps_what_is_done(monkeypatch):
+    (y, truth), fit_chunk = decays(2500), driver.StackDriver._fit_chunk
+
+    def interrupted(self, numbers, block):
+        if 600 < numbers[0] < 900:
+            raise KeyboardInterrupt
+        fit_chunk(self, numbers, block)
+
+    monkeypatch.setattr(driver.StackDriver, "_fit_chunk", interrupted)
+    threads = set(threading.enumerate())
+    with pytest.raises(KeyboardInterrupt) as caught:
+        in_parts(monkeypatch, 2, y)
+    assert set(threading.enumerate()) <= threads
+    done = caught.value.result.success
+    assert done[:768].all() and not done[768:1024].all()
+    assert_as_scipy(in_numpy, T, y[done], truth[done], caught.value.result.x[done])
 
 
 def test_curves_with_their_own_x_are_scored_together(accelerator):

@@ -97,7 +97,7 @@ class Rivalry:
             if has_fits and not are_far:
                 squares[squares > self._limits(rows, lowest, is_thorough)] = np.inf
             is_minimum = np.isfinite(latest.value)
-            group, lane = np.nonzero((squares[:, own] < np.inf) & is_minimum)
+            group, lane = np.nonzero((squares < np.inf).take(own, axis=1) & is_minimum)
             points = probes[index[group, own[lane]]] + self.shifts[rows[own[lane]]]
             foretold = self._rise(latest, lane, points) * _IN_THE_BASIN[is_thorough]
             is_known = squares[group, own[lane]] - latest.rough[lane] >= foretold
@@ -126,10 +126,9 @@ class Rivalry:
         """What the curvature at each fit foretells, once the linear parameters are solved for."""
         roles, away = self.library.roles, points - fits.x.T[lanes]
         # Half a turn is the same wave, once its height has been solved for.
-        away = np.where(roles.is_phase, (away + np.pi / 2) % np.pi - np.pi / 2, away)
+        away[:, roles.is_phase] = (away[:, roles.is_phase] + np.pi / 2) % np.pi - np.pi / 2
         order, count = np.argsort(~roles.linear, stable=True), roles.linear.sum()
-        some, place = np.unique(lanes, return_inverse=True)
-        factor = cholesky(fits.information[np.ix_(order, order, some)])[count:, count:, place]
+        factor = cholesky(fits.information[np.ix_(order, order)])[count:, count:].take(lanes, 2)
         change = (factor * (away / self.backend.gauge.size).T[order[count:]]).sum(axis=1)
         return (change**2).sum(axis=0)
 

@@ -6,7 +6,7 @@ the lowest alias, phases within pi of 0, and like terms in ascending order.
 
 import numpy as np
 
-from jaxms._base.arrays import Array, namespace, nearest
+from jaxms._base.arrays import Array, may_hold, namespace, nearest
 from jaxms._base.enums import IntEnum
 from jaxms._methods.fitting.scales import Scales
 from jaxms._methods.fitting.survey import Roles
@@ -38,16 +38,19 @@ _CHANGES = _Change.EXCHANGE + _LONGEST_TERM
 
 def oddness(points: Array, roles: Roles, scales: Scales) -> Array:
     xp, x, x0 = namespace(points, scales.x0), scales.to_user(points), scales.to_user(scales.x0)
-    distance = xp.log1p(abs(x - x0) / xp.where(x0 == 0, 1, abs(x0)))
-    cycles = xp.where(roles.is_period, 1 / abs(x), abs(x)) / roles.step
     low, high = scales.places[0].min(), scales.places[0].max()
     outside = xp.maximum(xp.maximum(low - x, x - high), 0) / scales.span[0]
     odd = (x < 0) * xp.where(roles.linear, 1, 2) + xp.where(
         roles.linear, 0, 0.01 * xp.log1p(outside)
     )
-    odd = odd + xp.where(roles.step > 0, _AN_ALIAS * xp.log1p(cycles), 0)
-    odd = xp.where(roles.is_phase, 3 * (abs(x) > np.pi) + 0.01 * xp.log1p(abs(x)), odd)
-    return xp.where(xp.isfinite(x0), distance, odd).sum(axis=-1)
+    if may_hold(roles.step > 0):
+        cycles = xp.where(roles.is_period, 1 / abs(x), abs(x)) / roles.step
+        odd = odd + xp.where(roles.step > 0, _AN_ALIAS * xp.log1p(cycles), 0)
+    if may_hold(roles.is_phase):
+        odd = xp.where(roles.is_phase, 3 * (abs(x) > np.pi) + 0.01 * xp.log1p(abs(x)), odd)
+    if may_hold(xp.isfinite(x0)):
+        odd = xp.where(xp.isfinite(x0), xp.log1p(abs(x - x0) / xp.where(x0 == 0, 1, abs(x0))), odd)
+    return odd.sum(axis=-1)
 
 
 def proposals(
@@ -73,23 +76,24 @@ def proposals(
     place, other = xp.argsort(order), x[..., 0, order[second]]
     is_first, is_second = place == first, place == second
 
-    x0 = scales.to_user(scales.x0)
-    centre = xp.where(xp.isfinite(x0), x0, xp.where(roles.is_phase, 0, scales.places[0].mean()))
     is_half, kind = xp.divmod(change - _Change.TURN.value, _SHIFTS)
-    is_wave, is_period = (flags[order[second]] for flags in (roles.step > 0, roles.is_period))
-    ways = [
-        (2 * np.pi, roles.is_phase & is_second),
-        (360, ~roles.is_phase & is_second),
-        (abs(other), is_wave & is_period),
-        (1 / abs(other), is_wave & ~is_period),
-        (2 * np.pi / abs(other), is_wave & ~is_period),
-    ]
-    period = sum(xp.where((kind == i) & holds, size, 0) for i, (size, holds) in enumerate(ways))
-    centre = xp.where((kind == 1) & ~xp.isfinite(x0), 0, centre)
-    shifted = centre + (x - centre + period * (0.5 + 0.5 * is_half)) % period - period / 2
-    shifts = (is_half >= 0) & (is_half <= 1) & (period > 0) & is_first & (roles.step == 0)
-    shifts &= abs(shifted - x) > period / 4  # and not by rounding
-    changed = xp.where(shifts, shifted, x)
+    changed, shifts = x, (is_half >= 0) & (is_half <= 1) & is_first & (roles.step == 0)
+    if may_hold(shifts):
+        x0 = scales.to_user(scales.x0)
+        usual = xp.where(roles.is_phase | (kind == 1), 0, scales.places[0].mean())
+        is_wave, is_period = (flags[order[second]] for flags in (roles.step > 0, roles.is_period))
+        ways = [
+            (2 * np.pi, roles.is_phase & is_second),
+            (360, ~roles.is_phase & is_second),
+            (abs(other), is_wave & is_period),
+            (1 / abs(other), is_wave & ~is_period),
+            (2 * np.pi / abs(other), is_wave & ~is_period),
+        ]
+        period = sum(xp.where((kind == i) & holds, size, 0) for i, (size, holds) in enumerate(ways))
+        centre = xp.where(xp.isfinite(x0), x0, usual)
+        shifted = centre + (x - centre + period * (0.5 + 0.5 * is_half)) % period - period / 2
+        shifts = shifts & (period > 0) & (abs(shifted - x) > period / 4)  # and not by rounding
+        changed = xp.where(shifts, shifted, x)
     mirrors = (change == _Change.MIRROR.value) & (first == second)
     negates = mirrors & (is_first | roles.is_phase | (roles.step > 0))
     negates |= (change == _Change.NEGATE.value) & (is_first | is_second) & (first <= second)

@@ -162,6 +162,7 @@ class Library:
         """The rows of the fits that seem to have a more natural copy, and those copies."""
         if len(self.symmetries) == 0 or len(fits) == 0:
             return np.zeros(0, int), fits[:0]
+        fits, p0 = np.asfortranarray(fits), np.asfortranarray(p0)  # NumPy's inner loops are long
         points, is_useful = self._proposals(fits, p0[:, None], self.symmetries)
         points = np.where(self.flips, -points, points)
         gains = np.where(is_useful, self.gain(points, fits[:, None], p0[:, None]), 0)
