@@ -42,7 +42,7 @@ from jaxms._engine.record import Capacity, Record
 from jaxms._engine.state import PoolConfig, Setup, Stage, StopAt
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
-from jaxms._methods.protocol import Hints, Method
+from jaxms._methods.protocol import Hints, Method, Traits
 from jaxms._methods.surrogate.method import Surrogate
 from jaxms._objective.tables import columns_in
 from jaxms._results.build import direct_result, restructured
@@ -59,6 +59,7 @@ _FEW_STARTS = 256  # one in so many
 # NumPy takes about as long for so many rounds, or searches, as compiling does.
 _POOL_PAYS, _ENGINE_PAYS = (100, 4000), (1000, 64_000)
 _SECONDS_TO_SPARE = 5  # a few times what compiling the searches takes
+_CALLS_A_START = 1000  # of a round: about what a whole run takes
 _FEWEST_ROUNDS = 10  # of a long run, however wide
 
 
@@ -163,7 +164,7 @@ def _traced(call: _Call) -> Result:
     problem, options, backend = call.problem, call.options, call.problem.backend
     options.refuse_host_options()
     method, space, stop_at = _method(options, backend), backend.inputs.space, call.stop_at
-    kinds = backend.traits, backend.traits._replace(device=CPU, devices=1, is_batched=False)
+    kinds = _within_budget(call), backend.traits._replace(device=CPU, devices=1, is_batched=False)
     alone, narrow = (method._resolved(traits)._engaged(traits) for traits in kinds)
     sizes, (program, footprint) = alone._sizes(), backend.traceable()
     setup = _set_up(call, alone, backend.pool(sizes.searches, sizes.probes))
@@ -188,7 +189,7 @@ def _direct(call: _Call) -> Result:
     first_stage = _first_stage(options, backend)
     # Wide rounds are for a device. Searches in NumPy would only take longer.
     traits = (
-        backend.traits if first_stage > Stage.OBJECTIVE else backend.traits._replace(device=CPU)
+        _within_budget(call) if first_stage > Stage.OBJECTIVE else backend.traits._replace(device=CPU)
     )
     chosen, stop_at = _method(options, backend)._resolved(traits), call.stop_at
     method = chosen._engaged(traits)
@@ -222,6 +223,18 @@ def _checkpoint(
     if setup is not None:
         identity.texts["capacity"] = [str(setup.capacity), describe(options.capacity)]
     return Checkpoint(options.checkpoint, identity, problem.backend.mesh).held()
+
+
+def _within_budget(call: _Call) -> Traits:
+    """A GPU's wide round would spread few calls over searches of which none ends. With a checkpoint
+    the budget may be only the first of several, and must not steer."""
+    traits, budget = call.problem.backend.traits, call.stop_at.max_evals
+    if is_traced(budget) or call.options.checkpoint is not None:
+        return traits
+    starts = traits.device.starts
+    while starts > CPU.starts and starts * traits.devices * _CALLS_A_START > budget:
+        starts //= 4  # so that few widths are ever compiled
+    return traits._replace(device=traits.device._replace(starts=starts))
 
 
 def _first_stage(options: Options, backend: Backend) -> Stage:

@@ -174,9 +174,10 @@ class _QuasiNewton(Solver):
         is_trusted = modelled & ((xp.abs(lag) <= tolerance) | (size <= _OF_THE_LAG * lag))
         is_flat = size <= by_precision(x.dtype, *_GTOL) * gain
         settled = (promise <= tolerance) & (is_trusted | is_flat)
-        # Below this the values cannot tell a shorter step from none.
+        # Below this the values cannot tell a shorter step from none. One that a bound has bent
+        # uphill must be shortened further.
         stuck = ~accepted & (
-            (resolved * shrink <= 1) | (-slope_before * shrink <= rounding(value) / 4)
+            (resolved * shrink <= 1) | (abs(slope_before) * shrink <= rounding(value) / 4)
         )
         # No step at all gained, though the gradient points downhill at both ends: it is wrong.
         misled = (value == first_value) & (slope_after < 0.5 * slope_before) & (rise > 0)

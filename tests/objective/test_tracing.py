@@ -115,6 +115,7 @@ CALLS = {
     "minimize": lambda: jaxms.minimize(lambda x: jnp.cos(x[0]), LINE),
     "curve_fit": lambda: jaxms.curve_fit(falling, TIMES, DECAY),
     "curve_fit_many": lambda: jaxms.curve_fit_many(falling, TIMES, np.tile(DECAY, (40, 1))),
+    "a compiled stack": lambda: jaxms.curve_fit_many(falling, TIMES, [DECAY] * 40, compiled=True),
 }
 
 

@@ -51,10 +51,11 @@ class StackDriver:
         self, stack: Stack, backend: StackBackend, result: StackResult, key: Any, progress: Progress
     ) -> None:
         self.stack, self.backend, self.result, self.progress = stack, backend, result, progress
-        self.random, self.done, self.fitted = np.random.default_rng(key), 0, 0
+        self.random, self.fitted = np.random.default_rng(key), 0
         # A large stack has its first audit after the sample, where there are enough curves to tell.
         self.sets, self.next_audit, self.whole_fits = 1, int(stack.count > 2 * _AUDITED), 0.0
-        self.drivers, self.calling_the_model = [self], threading.Lock()
+        # Shared with its forks: the curves that each part has done, and the turn to call the model.
+        self.done, self.part, self.calling_the_model = [0], 0, threading.Lock()
 
     def drive(self) -> None:
         count = self.stack.count
@@ -90,8 +91,8 @@ class StackDriver:
     def _forked(self, random: np.random.Generator) -> "StackDriver":
         fork, known = copy.copy(self), self.known.forked(random)
         fork.known, fork.backend, fork.random = known, known.backend, random
-        fork.done, fork.whole_fits = 0, 0.0
-        self.drivers.append(fork)
+        fork.part, fork.whole_fits = len(self.done), 0.0
+        self.done.append(0)
         return fork
 
     def _fit_chunks(self, chunks: list[range]) -> None:
@@ -226,7 +227,7 @@ class StackDriver:
             is_tried[worst], has_news = True, self._whole_fit(rivalry, worst)
 
     def _may_fit_alone(self) -> bool:
-        return self.whole_fits < _WHOLE_FITS + self.done / _CURVES_A_WHOLE_FIT
+        return self.whole_fits < _WHOLE_FITS + self.done[self.part] / _CURVES_A_WHOLE_FIT
 
     def _whole_fit(self, rivalry: Rivalry, row: Any) -> bool:
         """Whether the method for fits has found something new for this curve."""
@@ -259,8 +260,8 @@ class StackDriver:
         self._count_done(len(rows))
 
     def _count_done(self, more: Any) -> None:
-        self.done += more
-        self.progress.count(sum(own.done for own in self.drivers), self.stack.count, "curves")
+        self.done[self.part] += more
+        self.progress.count(sum(self.done), self.stack.count, "curves")
 
 
 def _chunks(count: int, most: int) -> list[range]:
