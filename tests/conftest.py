@@ -5,6 +5,7 @@ import os
 import jax
 import pytest
 
+from jaxms._base import device
 from jaxms._base.compat import compile_events, enable_x64
 
 TESTS = os.path.dirname(__file__)
@@ -56,6 +57,12 @@ def usual_emitters(monkeypatch):
     """Users' emitters, for a test that runs JAX only in subprocesses: XLA reads its flags once."""
     if os.getenv("XLA_FLAGS") == OLDER_EMITTERS:
         monkeypatch.delenv("XLA_FLAGS")
+
+
+@pytest.fixture
+def cpu_sizes(monkeypatch):
+    """For a test that counts on a CPU's narrow rounds or few lanes, so that it passes on a GPU."""
+    monkeypatch.setitem(device.BY_PLATFORM, jax.default_backend(), device.CPU)
 
 
 @pytest.fixture(params=["float32", "float64"])

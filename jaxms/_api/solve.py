@@ -189,7 +189,9 @@ def _direct(call: _Call) -> Result:
     first_stage = _first_stage(options, backend)
     # Wide rounds are for a device. Searches in NumPy would only take longer.
     traits = (
-        _within_budget(call) if first_stage > Stage.OBJECTIVE else backend.traits._replace(device=CPU)
+        _within_budget(call)
+        if first_stage > Stage.OBJECTIVE
+        else backend.traits._replace(device=CPU)
     )
     chosen, stop_at = _method(options, backend)._resolved(traits), call.stop_at
     method = chosen._engaged(traits)

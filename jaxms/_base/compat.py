@@ -7,8 +7,6 @@ from typing import Any
 
 import jax
 
-# XLA times several forms of each GPU kernel. For small ones that doubles the compiling, in vain.
-UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _collectors: list[list[Any]] = []
 
 
@@ -48,7 +46,16 @@ def lighter_compiling() -> dict[str, Any]:
     """A CPU's options for many small kernels, which gain little from optimising."""
     if jax.config.values["jax_disable_most_optimizations"]:
         return {}
-    options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    return _known(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
+
+
+def without_autotuning() -> dict[str, Any]:
+    """A GPU's options likewise. Timing several forms of each kernel doubles the compiling, and
+    without that cuBLAS chooses better than Triton does."""
+    return _known(xla_gpu_autotune_level=0, xla_gpu_enable_triton_gemm=False)
+
+
+def _known(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if _knows_compiler_option(name, value)}
 
 

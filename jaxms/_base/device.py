@@ -35,15 +35,15 @@ CPU = Device(
     chunk=2**21,
     stack_parts=1,
 )
-# Guesses, which `bench/device.py` sweeps. A GPU waits for the host at each test of a `while`, and
-# not in a loop of fixed length. A search takes some tens of steps, so eight at a time waste few.
+# From the sweeps of `bench/device.py` on an H100. A GPU waits for the host at each test of a
+# `while`, and not in a loop of fixed length, so it takes a few steps at a time.
 ACCELERATOR = Device(
     is_cpu=False,
     starts=256,
     lanes=2**16,
     room=MOST_BYTES,
     slots=1024,
-    steps_a_wait=8,
+    steps_a_wait=4,
     stack_lanes=2**14,
     stack_room=MOST_BYTES,
     chunk=2**22,

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxms._base.arrays import Array, namespace, take
 from jaxms._base.checks import instance_of, is_traced
-from jaxms._base.compat import UNTUNED
+from jaxms._base.compat import without_autotuning
 
 T = TypeVar("T")
 
@@ -74,7 +74,7 @@ def on_devices(mesh: Mesh | None, function: Callable[..., T], static: Any, *args
 
 @functools.lru_cache(maxsize=128)
 def _jitted(function: Callable[..., Any], static: Any) -> Any:
-    return jax.jit(functools.partial(function, *static), compiler_options=UNTUNED)
+    return jax.jit(functools.partial(function, *static), compiler_options=without_autotuning())
 
 
 def deal(rows: Array, devices: int) -> Array:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxms._base.arrays import Array, cast_like, either, namespace, nearest, own_numerics
-from jaxms._base.compat import UNTUNED, lighter_compiling
+from jaxms._base.compat import lighter_compiling, without_autotuning
 from jaxms._base.mesh import collect, device_count, replicate
 from jaxms._base.status import SearchStatus, Status
 from jaxms._engine.minima import add_minima
@@ -108,7 +108,7 @@ def direct_update(setup: Setup) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _compiled_update(setup: Setup) -> Any:
-    options = lighter_compiling() if setup.pool.device.is_cpu else UNTUNED
+    options = lighter_compiling() if setup.pool.device.is_cpu else without_autotuning()
     return jax.jit(functools.partial(traced_update, setup), compiler_options=options)
 
 

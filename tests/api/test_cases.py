@@ -110,6 +110,7 @@ def test_the_budget_is_hard(method, budget):
 
 
 @both_methods
+@pytest.mark.usefixtures("cpu_sizes")
 def test_a_plane_stops_by_itself(method):
     result = solve("plane", [(0, 1000)] * 2, method=method)
     assert (result.x == 0).all() and result.status == Status.CONVERGED and result.nfev < 1000

@@ -15,6 +15,7 @@ from jaxms._drivers import host, supervisor
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+@pytest.mark.usefixtures("cpu_sizes")
 def test_the_callback_sees_each_round_and_can_stop(method):
     seen = []
     whole = solve("ripples", callback=seen.append, method=method)
@@ -30,6 +31,7 @@ def test_the_callback_sees_each_round_and_can_stop(method):
     assert cut.fun == seen[1].fun == pytest.approx(value("ripples", cut.x))
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_ctrl_c_leaves_the_best_result_on_the_exception():
     def press(result):
         if result.nit == 3:
@@ -42,6 +44,7 @@ def test_ctrl_c_leaves_the_best_result_on_the_exception():
     assert "sys.last_value.result" in caught.value.__notes__[0]
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_max_time_cuts_into_one_long_round(monkeypatch):
     # On this clock each reading takes 10 ms, whatever the machine does.
     readings = iter(np.arange(0, 1e3, 0.01))

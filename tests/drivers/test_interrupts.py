@@ -44,6 +44,7 @@ def after_round(number, action):
     return callback
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_a_dropped_press_stops_the_run_and_not_the_next():
     with pytest.raises(KeyboardInterrupt) as caught:
         solve("ripples", callback=after_round(2, DropsAPress))
@@ -100,6 +101,7 @@ def test_a_press_that_the_user_catches_stays_caught():
     assert_same(solve("ripples", callback=after_round(2, catch)).history, solve("ripples").history)
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_a_run_in_another_thread_leaves_the_press_to_the_main_one():
     others = []
 
@@ -113,6 +115,7 @@ def test_a_run_in_another_thread_leaves_the_press_to_the_main_one():
     assert others[0].success
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_other_errors_of_finalisers_are_still_reported(monkeypatch):
     class Fails:
         def __del__(self):

@@ -17,6 +17,7 @@ from jaxms._drivers.stack import driver
 
 HANSEN = jaxms.problems.get("hansen")
 T = np.linspace(0, 4, 60)
+WORKSPACE = 2**25 * (jax.default_backend() == "gpu")  # what cuBLAS takes for any product
 
 
 @pytest.fixture
@@ -79,6 +80,16 @@ def test_a_long_run_compiles_its_update_and_resumes_exactly_on_either_side(
     resumed = run(checkpoint=tmp_path / "run")
     assert (resumed.nfev, resumed.fun) == (whole.nfev, whole.fun)
     np.testing.assert_array_equal(resumed.runs.x, whole.runs.x)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_small_budget_is_not_spread_over_a_wide_round(accelerator, traced):
+    problem = jaxms.problems.get("hartman6")
+
+    def lowest(rng):
+        return jaxms.minimize(problem.fun, problem.bounds, rng=rng, max_evals=800).fun
+
+    assert problem.solved(float((jax.jit(lowest) if traced else lowest)(0)))
 
 
 def test_multistart_compiles_its_sampler_and_not_the_record(accelerator, compilations):
@@ -177,7 +188,7 @@ def test_lanes_follow_the_memory_that_the_model_needs():
     with counting.as_on_an_accelerator(stack_room=room), counting.device_calls() as calls:
         popt = jaxms.curve_fit_many(blurred, T, y, bounds=(0.1, 5))[0]
     assert_as_scipy(lambda *given: blurred(*given, xp=np), T, y, truth, popt)
-    assert counting.scratch_bytes(calls.named("on_each")) < room
+    assert counting.scratch_bytes(calls.named("on_each")) < room + WORKSPACE
 
 
 def test_so_do_the_probes_that_long_curves_are_scored_with():
@@ -186,7 +197,7 @@ def test_so_do_the_probes_that_long_curves_are_scored_with():
     with counting.as_on_an_accelerator(stack_room=room), counting.device_calls() as calls:
         popt = jaxms.curve_fit_many(decay, t, y)[0]
     assert_as_scipy(in_numpy, t, y, truth, popt)
-    assert counting.scratch_bytes(calls.named("on_each")) < room
+    assert counting.scratch_bytes(calls.named("on_each")) < room + WORKSPACE
 
 
 def test_a_long_fit_needs_no_cpu_backend(monkeypatch):

@@ -38,8 +38,8 @@ def test_a_batch_past_the_memory_is_refused_at_once():
         jax.eval_shape(jax.vmap(fit), jax.ShapeDtypeStruct((10**7,), float))
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_pools_on_threads_end_where_one_does_and_keep_the_limits(monkeypatch, tmp_path):
-    monkeypatch.setitem(device.BY_PLATFORM, jax.default_backend(), device.CPU)
     one = solve("ripples", BOX)
     monkeypatch.setattr(compiled, "_WORK_WORTH_A_THREAD", 0)
     monkeypatch.setattr(compiled, "cores_per_device", lambda: 2)

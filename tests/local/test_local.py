@@ -55,6 +55,7 @@ def test_ends_are_stationary_and_cost_no_more_than_scipys():
     assert ours <= theirs
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_a_search_does_not_depend_on_its_lane_and_lanes_stay_busy():
     starts = starts_in(SQUARE, 1000)
     many = jaxms.local_search(zoo, SQUARE, starts, pick("ripples"))
@@ -64,6 +65,7 @@ def test_a_search_does_not_depend_on_its_lane_and_lanes_stay_busy():
     assert many.n_idle < 0.1 * many.nfev.sum()
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_pools_on_several_cores_end_where_one_does(monkeypatch, dtype):
     def search(cores):
         monkeypatch.setattr(compiled, "cores_per_device", lambda: cores)
@@ -78,6 +80,7 @@ def test_pools_on_several_cores_end_where_one_does(monkeypatch, dtype):
     assert three.nfev.sum() == pytest.approx(one.nfev.sum(), rel=0.01)
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_many_blocks_of_starts_keep_their_order(monkeypatch):
     starts = starts_in(SQUARE, 201)
     whole = jaxms.local_search(zoo, SQUARE, starts, pick("himmelblau"))
@@ -139,6 +142,7 @@ def test_many_variables_get_lbfgs_by_themselves():
     assert_allclose(runs.x, 0.3, atol=1e-6)
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_an_objective_heavy_on_memory_gets_fewer_lanes():
     def lanes(size):
         def fun(x):

@@ -78,11 +78,13 @@ def test_an_exchange_swaps_whole_terms_past_fixed_variables(limits):
     assert probes.tolist() == [[7, 4, 70, 2, 1, 30, 2]]
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_agreeing_x0_do_not_end_the_run():
     result = solve("ripples", [(-5, 5)] * 2, x0=[[3.6, 3.6]] * 13)
     assert result.fun == pytest.approx(RIPPLES_FUN) and len(result.runs) == 13 + 4 * result.nit
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_an_easy_problem_is_cheap():
     result = solve("bowl")
     assert result.nfev < 250 and result.best_hits >= 4 and len(result.xl) == 1
@@ -93,6 +95,7 @@ def long_run(seed):
     return solve("ripples", [(-5, 5)] * 2, rng=seed, **options)
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_effort_only_lengthens_a_run_and_infinite_effort_leaves_an_exhausted_funnel():
     bounds = [(-5, 5)] * 2
     usual, endless = solve("ripples", bounds), long_run(0)

@@ -73,6 +73,7 @@ def test_a_start_beside_the_best_point_confirms_nothing():
     assert result.best_hits == 1 and result.confirmations == 0
 
 
+@pytest.mark.usefixtures("cpu_sizes")
 def test_a_wide_well_among_many_is_no_strong_evidence():
     problem = problems.get("foxholes5")
     hasty = jaxms.Adaptive(effort=0.3)

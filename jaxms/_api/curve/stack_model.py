@@ -13,8 +13,9 @@ from jaxms._api.curve.model import misfits
 from jaxms._api.curve.search import Fitting
 from jaxms._base.precision import SINGLE, computing_in
 from jaxms._engine.stack.backend import StackBackend
-from jaxms._engine.stack.compiled import CompiledStack, EagerStack
+from jaxms._engine.stack.compiled import CompiledStack
 from jaxms._engine.stack.hosted import NumpyStack
+from jaxms._engine.stack.traced import EagerStack
 from jaxms._objective.losses import Loss
 from jaxms._objective.tracing import Traced, trace
 from jaxms._space.layout import Layout

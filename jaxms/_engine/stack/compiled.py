@@ -1,5 +1,4 @@
-"""A stack whose model is JAX code: with only the model compiled, or with the scoring and the
-searches too, on curves that stay on the devices."""
+"""A stack whose scoring and searches are compiled, on curves that stay on the devices."""
 
 import functools
 import threading
@@ -13,61 +12,24 @@ from jax.sharding import Mesh
 
 from jaxms._base import mesh as meshes
 from jaxms._base.arrays import Array
-from jaxms._base.compat import UNTUNED
+from jaxms._base.compat import without_autotuning
 from jaxms._base.device import device_of
 from jaxms._base.precision import computing_in
 from jaxms._engine.sizing import fitting
 from jaxms._engine.stack import kernels
 from jaxms._engine.stack.backend import StackBackend
 from jaxms._engine.stack.block import Block
-from jaxms._engine.stack.hosted import HostedStack
 from jaxms._engine.stack.scoring import GROUPS, Candidates
 from jaxms._engine.stack.searching import Fits
+from jaxms._engine.stack.traced import TracedModel, batches, in_precision, slopes_and_curves
 from jaxms._engine.state import shares
 from jaxms._objective.program import Program
 from jaxms._objective.tracing import Traced
 
-_POINTS_AT_ONCE = 128  # where only the model is compiled
-_JACOBIANS_A_STEP = 4  # besides the model's own work
 # Every stack has some hundreds of steps that only a few curves take. With a lane for so many
 # curves, most lanes still work.
 _CURVES_A_LANE, _FEWEST_LANES = 128, 64
 _JOBS_A_LANE = 16  # in one call; and a whole chunk, unless the model is so large that lanes are few
-_STEPS_A_WAIT = 4  # at most, since a search takes about so many
-
-
-class _Model:
-    """A traced model, with its data on the device. Any x of a curve's own is its last array."""
-
-    def __init__(self, traced: Traced, has_own_x: bool) -> None:
-        self.program, self.dtype = traced.program, traced.dtype
-        with computing_in(self.dtype):
-            self.operands = jax.device_put(traced.operands)
-        work = self.program.bytes_varying(*[-2] * has_own_x)
-        self.bytes = work + _JACOBIANS_A_STEP * self.program.jacobian_bytes  # for each point
-
-    def in_batches(self, function: Any, x: Any, points: np.ndarray) -> np.ndarray:
-        """Of one size, so that one program serves any number of points."""
-        size = fitting(_POINTS_AT_ONCE, self.bytes, device_of(None).stack_room, _POINTS_AT_ONCE)
-        call = functools.partial(self.program.compiled(function), self.operands)
-        x, points = _in_precision((x, points), self.dtype)
-        with computing_in(self.dtype):
-            batches = _batches(len(points), size)
-            found = [call(x if x is None else x[i % len(x)], points[i]) for i in batches]
-        return np.concatenate(found, dtype=float)[: len(points)]
-
-
-class EagerStack(HostedStack):
-    def __init__(self, traced: Traced, has_own_x: bool, is_counts: bool) -> None:
-        super().__init__(is_counts)
-        self.model = _Model(traced, has_own_x)
-
-    def curves(self, x: Any, points: np.ndarray) -> np.ndarray:
-        return self.model.in_batches(_curves, x, points)
-
-    def _linearize(self, block: Block, x: Any, points: np.ndarray, which: np.ndarray) -> Any:
-        found = self.model.in_batches(_slopes_and_curves, x, points)
-        return found[:, -1], found.swapaxes(0, 1)[which] * self.gauge.size[which, None, None]
 
 
 class CompiledStack(StackBackend):
@@ -82,7 +44,7 @@ class CompiledStack(StackBackend):
         mesh: Mesh | None,
     ) -> None:
         super().__init__(is_counts)
-        self.model = functools.cache(lambda dtype: _Model(traced(dtype), has_own_x))
+        self.model = functools.cache(lambda dtype: TracedModel(traced(dtype), has_own_x))
         self.count, self.mesh, self.device = count, mesh, device_of(mesh)
         wanted = _power_of_2(count // (_CURVES_A_LANE * meshes.device_count(mesh)))
         self.most_lanes = min(max(wanted, _FEWEST_LANES), self.device.stack_lanes)
@@ -105,7 +67,7 @@ class CompiledStack(StackBackend):
         return self.curves(x, points, np.float32) - self.curves(x, points)
 
     def curves(self, x: Any, points: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-        return self.model(dtype).in_batches(_curves, x, points)
+        return self.model(dtype).curves(x, points)
 
     def _fitting(self, wanted: int, points: int = 1, more_bytes: int = 0) -> int:
         """How many fit in memory, if each evaluates the model at so many points."""
@@ -166,11 +128,8 @@ class CompiledStack(StackBackend):
     def search(
         self, block: Block, rows: np.ndarray, starts: np.ndarray, cutoff: np.ndarray, steps: int
     ) -> Fits:
-        device = self.device._replace(steps_a_wait=min(self.device.steps_a_wait, _STEPS_A_WAIT))
-        static, numbers = (
-            (self._width(block), device, self.is_counts),
-            np.vstack([starts, cutoff]).T,
-        )
+        static = self._width(block), self.device, self.is_counts
+        numbers = np.vstack([starts, cutoff]).T
         found = self._run(kernels.search, static, block, rows, numbers, np.int32(steps))
         return kernels.unpacked(found, len(starts))
 
@@ -185,8 +144,10 @@ class CompiledStack(StackBackend):
     ) -> np.ndarray:
         """The kernel's column for each job. The first of `static` is its `Width`."""
         model, devices, found = self.model(self.dtype), meshes.device_count(self.mesh), []
-        given = _in_precision((self.gauge, more), model.dtype)
-        call = model.program.compiled(on_each, self.mesh, kernel, static, options=UNTUNED)
+        given = in_precision((self.gauge, more), model.dtype)
+        call = model.program.compiled(
+            on_each, self.mesh, kernel, static, options=without_autotuning()
+        )
         room = static[0].jobs * devices
         with computing_in(model.dtype):
             shared = self._resident(block, model), meshes.replicate(given, self.mesh)
@@ -220,14 +181,16 @@ class CompiledStack(StackBackend):
         chunk = min(self.count, self.curves_a_chunk(block.y.shape[1]))
         return _power_of_2(2 * max(block.size, chunk) - 1)
 
-    def _resident(self, block: Block, model: _Model) -> Any:
+    def _resident(self, block: Block, model: TracedModel) -> Any:
         """The model's data and the curves. Those are sent once, and filled up on the devices."""
         if block is not self._sent[0] or model is not self._sent[1]:
             self._sent = None, None, None
-            curves = _in_precision(block._replace(p0=None), model.dtype)
+            curves = in_precision(block._replace(p0=None), model.dtype)
             if block.size < (size := _power_of_2(2 * block.size - 1)):
-                curves = curves.rows(_batches(block.size, size)[0])
-            fill = model.program.compiled(_filled, self._rows_sent(block), options=UNTUNED)
+                curves = curves.rows(batches(block.size, size)[0])
+            fill = model.program.compiled(
+                _filled, self._rows_sent(block), options=without_autotuning()
+            )
             filled = fill(meshes.replicate(curves, self.mesh))
             self._sent = block, model, meshes.replicate((model.operands, filled), self.mesh)
         return self._sent[2]
@@ -244,32 +207,8 @@ def _power_of_2(most: int) -> int:
     return 1 << max(most.bit_length() - 1, 0)
 
 
-def _in_precision(tree: Any, dtype: np.dtype) -> Any:
-    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, tree)
-
-
-def _batches(count: int, size: int) -> np.ndarray:
-    """Rows of indices. The last index is repeated to fill up."""
-    return np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-
-
 def _filled(_: Program, room: int, block: Block) -> Block:
     return jax.tree.map(lambda part: jnp.resize(part, (room, *part.shape[1:])), block)
-
-
-def _with_x(operands: list[Array], x: Array) -> list[Array]:
-    """The last operand holds the floats of the model's text, and x comes just before it."""
-    return operands if x is None else [*operands[:-2], x, operands[-1]]
-
-
-def _curves(program: Program, operands: list[Array], x: Array, points: Array) -> Array:
-    return jax.vmap(lambda x, point: program.outputs(point, _with_x(operands, x))[0])(x, points)
-
-
-def _slopes_and_curves(program: Program, operands: list[Array], x: Array, points: Array) -> Array:
-    """Of shape (points, n + 1, m)."""
-    found = jax.vmap(lambda x, point: program.linearize(point, _with_x(operands, x)))(x, points)
-    return jnp.concatenate([found.jacobian.mT, found.residuals[:, None]], axis=1)
 
 
 def on_each(program: Program, mesh: Any, kernel: Any, static: Any, jobs: Any, shared: Any) -> Any:
@@ -279,7 +218,7 @@ def on_each(program: Program, mesh: Any, kernel: Any, static: Any, jobs: Any, sh
 
         def linearize(x: Array, points: Array, which: np.ndarray) -> tuple[Array, Array]:
             x = x if x is None else jnp.broadcast_to(x, (len(points), *x.shape[1:]))
-            found = _slopes_and_curves(program, operands, x, points).swapaxes(0, 1)
+            found = slopes_and_curves(program, operands, x, points).swapaxes(0, 1)
             slopes = found[:-1] * gauge.size[:, None, None]
             return found[-1], slopes if len(which) == len(slopes) else slopes[which]
 
