@@ -52,6 +52,8 @@ def lighter_compiling() -> dict[str, Any]:
 def without_autotuning() -> dict[str, Any]:
     """A GPU's options likewise. Timing several forms of each kernel doubles the compiling, and
     without that cuBLAS chooses better than Triton does."""
+    if jax.default_backend() != "gpu":
+        return {}
     return _known(xla_gpu_autotune_level=0, xla_gpu_enable_triton_gemm=False)
 
 

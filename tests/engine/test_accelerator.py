@@ -57,7 +57,7 @@ def test_only_what_is_wide_is_compiled(where, compilations):
         found = jaxms.minimize(lambda x: HANSEN.fun(x) + 0 * x[0], HANSEN.bounds, **options)
     assert HANSEN.solved(found.fun) and found.nit > 2
     assert {call.name for call in calls} == {"probe_batch", "advance_on_devices", "hops"}
-    assert len(names) <= 3
+    assert len([name for name in names if "lambda" not in name]) <= 3  # that tries an XLA option
     assert len(calls.named("advance_on_devices")) < 2 * (found.nit + 4)
 
 
