@@ -59,7 +59,7 @@ _FEW_STARTS = 256  # one in so many
 # NumPy takes about as long for so many rounds, or searches, as compiling does.
 _POOL_PAYS, _ENGINE_PAYS = (100, 4000), (1000, 64_000)
 _SECONDS_TO_SPARE = 5  # a few times what compiling the searches takes
-_CALLS_A_START = 1000  # of a round: about what a whole run takes
+_CALLS_A_START = 1000  # a whole run takes about so many calls for each search of its width
 _FEWEST_ROUNDS = 10  # of a long run, however wide
 
 
@@ -228,10 +228,9 @@ def _checkpoint(
 
 
 def _within_budget(call: _Call) -> Traits:
-    """A GPU's wide round would spread few calls over searches of which none ends. With a checkpoint
-    the budget may be only the first of several, and must not steer."""
+    """A GPU's wide round would spread few calls over searches of which none ends."""
     traits, budget = call.problem.backend.traits, call.stop_at.max_evals
-    if is_traced(budget) or call.options.checkpoint is not None:
+    if is_traced(budget):
         return traits
     starts = traits.device.starts
     while starts > CPU.starts and starts * traits.devices * _CALLS_A_START > budget:
@@ -251,10 +250,10 @@ def _first_stage(options: Options, backend: Backend) -> Stage:
 
 
 def _schedule(first: Stage, options: Options, backend: Backend, searches: int) -> Schedule:
+    if options.compiled is not None or isinstance(backend, HostBackend):
+        return Schedule(0, 0) if first == Stage.ENGINE else Schedule(math.inf, math.inf)
     pool, engine = (min(rounds, most // searches) for rounds, most in (_POOL_PAYS, _ENGINE_PAYS))
-    may_change = options.compiled is None and not isinstance(backend, HostBackend)
-    later = (pool, max(engine, _FEWEST_ROUNDS)) if may_change else (math.inf, math.inf)
-    return Schedule._make([0] * first + [*later[first:]])
+    return Schedule(0 if first == Stage.POOL else pool, max(engine, _FEWEST_ROUNDS))
 
 
 def _point_to_surrogate(budget: int, n: int, options: Options) -> None:

@@ -80,8 +80,9 @@ def resume_run(
         return exact
     warn(
         f"checkpoint: {checkpoint.path} was written by another release of jaxms, or for another "
-        "device or value of `compiled`. The run goes on with its best point, minima, history and "
-        "count of calls, but not along the very path that it would have taken. It stays in "
+        "device, value of `compiled` or width of round, which on a GPU follows max_evals. The run "
+        "goes on with its best point, minima, history and count of calls, but not along the very "
+        "path that it would have taken. It stays in "
         f"{backend.dtype}."
     )
     capacity: Any = tuple(map(max, setup.capacity, list_lengths(arrays)))

@@ -79,7 +79,10 @@ class Program:
         return total
 
     def compiled(self, function: Callable[..., Any], *static: Any, options: Any = None) -> Any:
-        """`function(self, *static, ...)` under jit, kept for as long as this program is."""
+        """`function(self, *static, ...)` under jit, kept for as long as this program is.
+
+        A function always comes with the same compiler `options`.
+        """
         # In a cycle, a dropped program's code would wait for Python's rare full collection.
         program = weakref.ref(self)
 

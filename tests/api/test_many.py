@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import jaxms
-from bench.stack_models import TUNING, peak
+from bench.stack_models import MORE_TUNING, TUNING, peak
 from jaxms import CurveStatus
 from jaxms._base.compat import enable_x64
 from jaxms._drivers.stack import driver
@@ -185,6 +185,17 @@ def test_rare_kinds_of_curve_and_an_image_that_is_mostly_background(monkeypatch)
         fit = jaxms.curve_fit_many(peak, X, y)
     assert_as_scipy(fit, y, truth, rows=(-1, -2, -3))
     assert np.mean(fit.result.success == (truth[:, 1] != 0)) > 0.99
+
+
+def test_an_image_whose_first_rows_are_background_is_searched_as_well_as_any():
+    """Fringes need more probes, which only curves with a signal can show."""
+    model, x, _, noise = fringes = MORE_TUNING["fringes"]
+    truth, y = fringes.draw(7000, 1)
+    clean = model(x, *truth.T[..., None])
+    y[:2100] -= (clean - clean.mean(axis=1, keepdims=True))[:2100]
+    with pytest.warns(optimize.OptimizeWarning, match="NO_SIGNAL"):
+        found = jaxms.curve_fit_many(model, x, y).result.fun
+    assert np.mean((found > ((y - clean) ** 2).sum(axis=1) + noise**2)[2100:]) < 0.005
 
 
 def test_a_file_that_is_mapped_to_memory_is_read_in_chunks(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """An accelerator's sizes and paths, run on a CPU: what is compiled, called and sent."""
 
 import contextlib
+import functools
 import threading
 
 import jax
@@ -92,6 +93,14 @@ def test_a_small_budget_is_not_spread_over_a_wide_round(accelerator, traced):
     assert problem.solved(float((jax.jit(lowest) if traced else lowest)(0)))
 
 
+def test_a_checkpoint_keeps_the_narrow_round_until_the_budget_grows(accelerator, tmp_path):
+    run = functools.partial(jaxms.minimize, HANSEN.fun, HANSEN.bounds, checkpoint=tmp_path / "run")
+    assert run(max_evals=200).nfev == 200
+    assert run(max_evals=400).fun == run(max_evals=400, checkpoint=None).fun
+    with pytest.warns(UserWarning, match="width of round"):
+        assert HANSEN.solved(run().fun)
+
+
 def test_multistart_compiles_its_sampler_and_not_the_record(accelerator, compilations):
     with compilations() as names:
         found = jaxms.minimize(HANSEN.fun, HANSEN.bounds, method=jaxms.Multistart(n_starts=21))
@@ -150,11 +159,28 @@ def test_the_parts_of_a_stack_give_the_same_fits_on_any_number_of_cores(monkeypa
     np.testing.assert_array_equal(shared.cov, alone.cov)
 
 
+def test_whole_fits_of_the_parts_run_under_the_callers_settings():
+    (y, _), seen = decays(2500), set()
+    y[1500::100] += np.sin(9 * T)
+
+    def model(t, height, rate, floor):
+        seen.add((threading.current_thread(), jax.config.jax_default_matmul_precision))
+        return decay(t, height, rate, floor)
+
+    with (
+        counting.as_on_an_accelerator(chunk=256 * len(T)),
+        jax.default_matmul_precision("highest"),
+        pytest.warns(scipy.optimize.OptimizeWarning, match="10 POOR_FIT"),
+    ):
+        jaxms.curve_fit_many(model, T, y)
+    assert seen == {(threading.current_thread(), "highest")}
+
+
 def test_an_error_in_one_part_ends_the_others_and_keeps_what_is_done(monkeypatch):
     (y, truth), fit_chunk = decays(2500), driver.StackDriver._fit_chunk
 
     def interrupted(self, numbers, block):
-        if 600 < numbers[0] < 900:
+        if 768 < numbers[0] < 1100:
             raise KeyboardInterrupt
         fit_chunk(self, numbers, block)
 
@@ -164,7 +190,7 @@ def test_an_error_in_one_part_ends_the_others_and_keeps_what_is_done(monkeypatch
         in_parts(monkeypatch, 2, y)
     assert set(threading.enumerate()) <= threads
     done = caught.value.result.success
-    assert done[:768].all() and not done[768:1024].all()
+    assert done[:256].all() and not done[1024:1280].all() and not done[-100:].all()
     assert_as_scipy(in_numpy, T, y[done], truth[done], caught.value.result.x[done])
 
 

@@ -8,12 +8,12 @@ import copy
 import functools
 import itertools
 import math
-import threading
+import operator
 from typing import Any
 
 import numpy as np
 
-from jaxms._base.cores import cores_per_device, side_by_side
+from jaxms._base.cores import Errand, cores_per_device, with_errands
 from jaxms._drivers.progress import Progress
 from jaxms._drivers.stack import verdicts
 from jaxms._drivers.stack.knowledge import IN_DOUBT, POOR, Knowledge, Stack
@@ -54,8 +54,8 @@ class StackDriver:
         self.random, self.fitted = np.random.default_rng(key), 0
         # A large stack has its first audit after the sample, where there are enough curves to tell.
         self.sets, self.next_audit, self.whole_fits = 1, int(stack.count > 2 * _AUDITED), 0.0
-        # Shared with its forks: the curves that each part has done, and the turn to call the model.
-        self.done, self.part, self.calling_the_model = [0], 0, threading.Lock()
+        self.done, self.part = [0], 0  # the curves that each part has done; and which this is
+        self.errand: Errand = operator.call
 
     def drive(self) -> None:
         count = self.stack.count
@@ -78,7 +78,7 @@ class StackDriver:
         forks = [self._forked(random) for random in self.random.spawn(count)]
         edges = itertools.pairwise(len(chunks) * i // count for i in range(count + 1))
         tasks = [
-            functools.partial(fork._fit_chunks, chunks[first:last])
+            functools.partial(fork._fit_part, chunks[first:last])
             for fork, (first, last) in zip(forks, edges, strict=True)
         ]
 
@@ -86,14 +86,18 @@ class StackDriver:
             for fork in forks:
                 fork.backend.deadline = -math.inf
 
-        side_by_side(tasks, min(count, cores_per_device()), halt)
+        with_errands(tasks, min(count, cores_per_device()), halt)
 
     def _forked(self, random: np.random.Generator) -> "StackDriver":
         fork, known = copy.copy(self), self.known.forked(random)
         fork.known, fork.backend, fork.random = known, known.backend, random
-        fork.part, fork.whole_fits = len(self.done), 0.0
+        fork.part, fork.next_audit, fork.whole_fits = len(self.done), 0, _WHOLE_FITS - 1
         self.done.append(0)
         return fork
+
+    def _fit_part(self, chunks: list[range], errand: Errand) -> None:
+        self.errand = errand
+        self._fit_chunks(chunks)
 
     def _fit_chunks(self, chunks: list[range]) -> None:
         for chunk in chunks:
@@ -190,7 +194,8 @@ class StackDriver:
         gains(rows, self.sets, True)
         if self.fitted < self.next_audit:
             return
-        self.next_audit = _BETWEEN_AUDITS * (self.fitted + len(rows)) * (len(rows) >= _AUDITED)
+        can_tell = int(rivalry.has_signal.sum()) >= _AUDITED  # and is not mostly background
+        self.next_audit = _BETWEEN_AUDITS * (self.fitted + len(rows)) * can_tell
         while self.sets < _MOST_SETS:
             audited = self.random.permutation(rows[rivalry.has_signal])[:_AUDITED]
             if len(audited) == 0 or gains(audited, _MORE_SETS * self.sets, False).mean() < _MISSED:
@@ -233,9 +238,7 @@ class StackDriver:
         """Whether the method for fits has found something new for this curve."""
         rows = np.array([row])
         before = rivalry.fits.value[rows]
-        with self.calling_the_model:
-            self.backend.look_at_the_clock()
-            fit = self.stack.fit_alone(rivalry.block.rows(rows))
+        fit = self.errand(functools.partial(self.stack.fit_alone, rivalry.block.rows(rows)))
         rivalry.search(rows, fit[None])
         is_news = bool(rivalry.finish(rows, before)[0] > _WHOLE_GAIN and rivalry.has_signal[row])
         self.whole_fits += _IF_IT_GAINS if is_news else 1

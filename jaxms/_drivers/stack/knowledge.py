@@ -74,7 +74,8 @@ class Knowledge:
             backend.dtype = np.float32
 
     def forked(self, random: np.random.Generator) -> "Knowledge":
-        """One that learns by itself from here on. Its arrays are replaced, and never changed."""
+        """One that learns by itself from here on. Arrays are replaced and never changed, so they
+        can be shared; and `_curves`, which keeps the first backend, serves only the sample."""
         own = copy.copy(self)
         own.backend, own.library = copy.copy(self.backend), copy.copy(self.library)
         own.random = own.library.random = random

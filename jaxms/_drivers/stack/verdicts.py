@@ -98,11 +98,9 @@ class Baseline(NamedTuple):
         else:
             misfit = block.y - mean
         flat = np.vecdot(np.square(misfit, out=misfit), weights)
-        whole = np.vecdot(np.square(block.y, out=misfit), block.weights**2)
-        exact, dof = (
-            by_precision(dtype, *_EXACT) ** 2 * whole,
-            block.counts - free_parameters(block),
-        )
+        whole = np.vecdot(np.square(block.y, out=misfit), block.weights**2)  # in the same memory
+        exact = by_precision(dtype, *_EXACT) ** 2 * whole
+        dof = block.counts - free_parameters(block)
         return cls(flat, whole, exact, dof, block.counts, _if_saturated(block))
 
     def variance(self, value: np.ndarray) -> np.ndarray:

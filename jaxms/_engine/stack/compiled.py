@@ -29,7 +29,9 @@ from jaxms._objective.tracing import Traced
 # Every stack has some hundreds of steps that only a few curves take. With a lane for so many
 # curves, most lanes still work.
 _CURVES_A_LANE, _FEWEST_LANES = 128, 64
-_JOBS_A_LANE = 16  # in one call; and a whole chunk, unless the model is so large that lanes are few
+# A call takes a whole chunk, but at least so many jobs a lane. So that the clock is looked at, it
+# takes at most so many for each lane that memory would allow.
+_JOBS_A_LANE = 16
 
 
 class CompiledStack(StackBackend):
@@ -51,7 +53,7 @@ class CompiledStack(StackBackend):
         # A callback's Python code may not be safe in threads, and a mesh's calls need an order.
         if mesh is None and not self.model(np.float64).program.calls_back:
             self.parts = self.device.stack_parts
-        self._calling = threading.Lock()  # or each part's call would take its own working memory
+        self._calling = threading.Lock()  # each call that is launched takes its own memory
         self._blank = functools.cache(lambda *kind: _placed(mesh, np.zeros(*kind)))
         # The block and the model that were last sent, and their arrays on the devices.
         self._sent: tuple[Any, ...] = None, None, None
