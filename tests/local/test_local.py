@@ -56,7 +56,8 @@ def test_ends_are_stationary_and_cost_no_more_than_scipys():
 
 
 @pytest.mark.usefixtures("cpu_sizes")
-def test_a_search_does_not_depend_on_its_lane_and_lanes_stay_busy():
+def test_a_search_does_not_depend_on_its_lane_and_lanes_stay_busy(monkeypatch):
+    monkeypatch.setattr(compiled, "cores_per_device", lambda: 1)  # each pool has its own idle tail
     starts = starts_in(SQUARE, 1000)
     many = jaxms.local_search(zoo, SQUARE, starts, pick("ripples"))
     for i in (0, 517, 999):
