@@ -24,8 +24,9 @@ class Adaptive(Method):
         effort: scales how long it goes on without a gain. A higher effort continues the same
             run, so its answer is no worse. But a run that may use the strategy can try it just
             before it stops, and then either may end lower. At `math.inf` only a limit stops it.
-        n_starts: searches a round; by default 4 for each CPU device and 256 for each GPU, and 4
-            for a black box or in a large batch. Wider rounds take more calls, and fewer rounds.
+        n_starts: searches a round; by default 4 for each CPU device and 256 for each GPU, or
+            fewer there for a small `max_evals`, and 4 for a black box or in a large batch. Wider
+            rounds take more calls, and fewer rounds.
     """
 
     effort: float = 1.0
