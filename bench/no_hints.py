@@ -19,7 +19,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxms
-from bench import common, nist, tables
+from bench import common, nist, spectra, tables
 from bench.everyday import held_out, tuning
 from bench.everyday.experiment import Experiment
 
@@ -135,6 +135,19 @@ def suites(flags):
     }
     sources |= {"NIST": functools.partial(from_nist, flags.nist)} if flags.nist else {}
     sources |= {path.stem: functools.partial(from_file, path) for path in flags.more}
+    _score(sources, flags)
+
+
+def crowded(flags):
+    def jobs(kinds, seed):
+        return everyday(spectra.experiments(kinds, flags.peaks, seed), seed)
+
+    halves = {"spectra, tuning half": spectra.TUNING, "spectra, held out": spectra.HELD_OUT}
+    _score({name: functools.partial(jobs, kinds) for name, kinds in halves.items()}, flags)
+
+
+def _score(sources, flags):
+    """Each source gives a seed's jobs."""
     peer = _peer(flags.peer)
     options = {"vectorized": False if flags.plain else None, "max_time": 60}
     header = ["right", "natural", "wrong, strong evidence", "wrong, no warning", "right, warned"]
@@ -238,12 +251,13 @@ def long(flags):
     tables.keep("no-hints-long", header, [["a million points", *row, peak.max()]])
 
 
-PARTS = {part.__name__: part for part in (suites, first, long)}
+PARTS = {part.__name__: part for part in (suites, crowded, first, long)}
 
 if __name__ == "__main__":
     flags = common.parser(__doc__, seeds=10, parts=PARTS)
     flags.add_argument("--first-seed", type=int, default=200, help="tuning used those below 200")
     flags.add_argument("--suites", nargs="+", help="only those whose names hold one of these")
+    flags.add_argument("--peaks", type=int, nargs="+", default=spectra.PEAKS, help="in a spectrum")
     flags.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     flags.add_argument("--plain", action="store_true", help="call the models one point at a time")
     flags.add_argument(
