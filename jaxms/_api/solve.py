@@ -59,7 +59,9 @@ _FEW_STARTS = 256  # one in so many
 # NumPy takes about as long for so many rounds, or searches, as compiling does.
 _POOL_PAYS, _ENGINE_PAYS = (100, 4000), (1000, 64_000)
 _SECONDS_TO_SPARE = 5  # a few times what compiling the searches takes
-_CALLS_A_START = 1000  # a whole run takes about so many calls for each search of its width
+# With fewer calls for each search of a GPU's round, a CPU's width solves more of the hard suite.
+# No width between the two beat both.
+_CALLS_A_START = 56
 _FEWEST_ROUNDS = 10  # of a long run, however wide
 
 
@@ -230,12 +232,9 @@ def _checkpoint(
 def _within_budget(call: _Call) -> Traits:
     """A GPU's wide round would spread few calls over searches of which none ends."""
     traits, budget = call.problem.backend.traits, call.stop_at.max_evals
-    if is_traced(budget):
+    if is_traced(budget) or budget >= _CALLS_A_START * traits.device.starts * traits.devices:
         return traits
-    starts = traits.device.starts
-    while starts > CPU.starts and starts * traits.devices * _CALLS_A_START > budget:
-        starts //= 4  # so that few widths are ever compiled
-    return traits._replace(device=traits.device._replace(starts=starts))
+    return traits._replace(device=traits.device._replace(starts=CPU.starts))
 
 
 def _first_stage(options: Options, backend: Backend) -> Stage:

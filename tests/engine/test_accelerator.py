@@ -93,6 +93,11 @@ def test_a_small_budget_is_not_spread_over_a_wide_round(accelerator, traced):
     assert problem.solved(float((jax.jit(lowest) if traced else lowest)(0)))
 
 
+def test_a_budget_that_affords_a_wide_round_gets_one(accelerator):
+    free, capped = (jaxms.minimize(HANSEN.fun, HANSEN.bounds, max_evals=n) for n in (None, 20_000))
+    assert HANSEN.solved(capped.fun) and len(capped.runs) == len(free.runs) >= 256
+
+
 def test_a_checkpoint_keeps_the_narrow_round_until_the_budget_grows(accelerator, tmp_path):
     run = functools.partial(jaxms.minimize, HANSEN.fun, HANSEN.bounds, checkpoint=tmp_path / "run")
     assert run(max_evals=200).nfev == 200
