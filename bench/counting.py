@@ -19,9 +19,13 @@ from jaxms._engine import pool
 from jaxms._objective.program import Program
 
 
+def as_on(kind):
+    """Gives JAX's default device the sizes and paths of this `Device`."""
+    return mock.patch.dict(device.BY_PLATFORM, {jax.default_backend(): kind})
+
+
 def as_on_an_accelerator(**sizes):
-    own = {jax.default_backend(): device.ACCELERATOR._replace(**sizes)}
-    return mock.patch.dict(device.BY_PLATFORM, own)
+    return as_on(device.ACCELERATOR._replace(**sizes))
 
 
 class Call(NamedTuple):

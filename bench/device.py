@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxms
-from bench import common, local_peers, speed, tables
+from bench import common, counting, local_peers, speed, tables
 from bench.stack_models import TUNING
 from jaxms import problems, samplers
 from jaxms._base import device
@@ -70,8 +70,7 @@ class Job(NamedTuple):
 
 
 def resized(job, how, **sizes):
-    own = {jax.default_backend(): device.device_of(None)._replace(**sizes)}
-    setting = functools.partial(mock.patch.dict, device.BY_PLATFORM, own)
+    setting = functools.partial(counting.as_on, device.device_of(None)._replace(**sizes))
     return job._replace(name=f"{job.name}, {how}", setting=setting)
 
 

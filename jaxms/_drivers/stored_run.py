@@ -82,8 +82,7 @@ def resume_run(
         f"checkpoint: {checkpoint.path} was written by another release of jaxms, or for another "
         "device, value of `compiled` or width of round, which on a GPU follows max_evals. The run "
         "goes on with its best point, minima, history and count of calls, but not along the very "
-        "path that it would have taken. It stays in "
-        f"{backend.dtype}."
+        f"path that it would have taken. It stays in {backend.dtype}."
     )
     capacity: Any = tuple(map(max, setup.capacity, list_lengths(arrays)))
     setup, box = dataclasses.replace(setup, capacity=capacity), backend.inputs.space.box

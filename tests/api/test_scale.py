@@ -166,7 +166,6 @@ def bowl(x):
     return 1e8 + (np.logspace(0, 9, 5) * (TURN @ (x - CENTRE)) ** 2).sum()
 
 
-@pytest.mark.usefixtures("cpu_sizes")
 def test_a_search_does_not_end_before_its_weakest_direction_has_settled():
     starts = np.random.default_rng(0).uniform(-5, 5, (32, 5))
     assert_allclose(jaxms.local_search(bowl, [(-5, 5)] * 5, starts).x - CENTRE, 0, atol=1e-3)

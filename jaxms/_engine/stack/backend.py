@@ -90,12 +90,12 @@ class StackBackend(ABC):
         parts, kinds = [], (np.flatnonzero(is_usual), np.flatnonzero(~is_usual))
         for own, some in enumerate(kinds):
             if len(some):
-                self.look_at_the_clock()
+                self._look_at_the_clock()
                 common = weights[some].mean(axis=0) if own else usual
                 parts.append(self._candidates(block, rows[some], probes, common, bool(own)))
         return in_lanes(joined(parts), np.argsort(np.concatenate(kinds)))
 
-    def look_at_the_clock(self) -> None:
+    def _look_at_the_clock(self) -> None:
         raise_lost_ctrl_c()
         if self._is_late():
             raise Halt(Status.MAX_TIME)

@@ -154,7 +154,7 @@ class CompiledStack(StackBackend):
         with computing_in(model.dtype):
             shared = self._resident(block, model), meshes.replicate(given, self.mesh)
             for first in range(0, len(rows), room):
-                self.look_at_the_clock()
+                self._look_at_the_clock()
                 own = rows[first : first + room], numbers[first : first + room]
                 pieces, used = self._in_pieces(static[0], *own, model.dtype)
                 count = meshes.split(shares(len(own[0]), devices), self.mesh)

@@ -55,7 +55,7 @@ class HostedStack(StackBackend):
     ) -> Any:
         parts = []
         for row, shift in zip(rows, shifts, strict=True):
-            self.look_at_the_clock()
+            self._look_at_the_clock()
             one = block.rows([row]).normalized()
             own = np.clip(probes + shift, one.lower, one.upper)
             parts.append(self._scored(one, own, one.weights[0], False))
@@ -102,7 +102,7 @@ class HostedStack(StackBackend):
         block, searches = block.rows(rows), searching.begun(starts, cutoff)
         running, places, ends = np.arange(block.size), [], []
         for left in reversed(range(steps)):
-            self.look_at_the_clock()
+            self._look_at_the_clock()
             searches = searching.stepped(evaluate, self.gauge, self.is_counts, block, searches)
             goes_on = (searches.fits.status == SearchStatus.UNFINISHED.value) & (left > 0)
             if goes_on.all():
