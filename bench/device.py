@@ -23,7 +23,7 @@ from bench.stack_models import TUNING
 from jaxms import problems, samplers
 from jaxms._base import device
 from jaxms._base.compat import enable_x64
-from jaxms._engine.stack import compiled
+from jaxms._fit.stack import compiled
 
 HEADER = ["job", "first s", "later s", "a second", "x optimistix", "as good as a CPU"]
 # The CPU solves so many of a job's members again, and this share must be as good on the device.

@@ -12,6 +12,7 @@ LAYERS = [
     {"__init__", "__main__", "_cli", "plot", "problems", "samplers", "stopping"},
     {"_api"},
     {"_drivers"},
+    {"_fit"},
     {"_results"},
     {"_engine"},
     {"_methods"},

@@ -1,20 +1,16 @@
 """`confidence_intervals`: how far each parameter can move before the fit is worse than chance."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from scipy import special
 
-from jaxms._api.options import statistics_of
 from jaxms._api.problem import Request, posed
 from jaxms._base.checks import instance_of, is_traced, warn
 from jaxms._drivers.profiles import find_crossings
-from jaxms._objective.outputs import real_parts
-from jaxms._results.covariance import noise_variance
 from jaxms._results.intervals import BOUND, CLOSED, OPEN, Intervals
+from jaxms._results.thresholds import critical_value, statistics_of, threshold_rise
 from jaxms._results.types import Result
 from jaxms._space.box import Space
 from jaxms._space.layout import flatten
@@ -90,39 +86,6 @@ def confidence_intervals(
 
 def precision_of(result: Result) -> np.dtype:
     return np.asarray(result.fun).dtype
-
-
-def critical_value(result: Result, level: float) -> float:
-    """Student's t where the noise is estimated, and otherwise the normal quantile."""
-    if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    statistics = statistics_of(result)
-    if statistics is None or statistics.absolute_sigma:
-        return float(special.ndtri((1 + level) / 2))
-    return float(special.stdtrit(_rank_and_dof(result)[1], (1 + level) / 2))
-
-
-def threshold_rise(result: Result, level: float) -> float:
-    """How far above its minimum the objective may be, for one parameter at this confidence."""
-    squared, statistics = critical_value(result, level) ** 2, statistics_of(result)
-    if statistics is None:
-        return squared / 2
-    rank, dof = _rank_and_dof(result)
-    with np.errstate(all="ignore"):
-        residuals = flatten(real_parts(result.residuals), float)
-        variance, curvature = noise_variance(statistics, residuals, rank + dof, rank)
-    if not variance > 0:
-        raise ValueError(
-            "The fit leaves no residuals to estimate the noise from. Give more data than "
-            "parameters, or divide by known uncertainties and pass absolute_sigma=True."
-        )
-    return squared * float(variance * curvature)
-
-
-def _rank_and_dof(fit: Result) -> tuple[int, int]:
-    rank = int((flatten(fit.identifiable, bool) & ~flatten(fit.at_bound, bool)).sum())
-    rows = len(flatten(real_parts(fit.residuals), float))
-    return rank, rows - rank if fit.dof is None else int(fit.dof)
 
 
 def _guesses(result: Result, space: Space, best: np.ndarray, level: float) -> np.ndarray:

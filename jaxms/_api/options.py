@@ -17,7 +17,6 @@ from jaxms._engine.state import StopAt
 from jaxms._methods.protocol import Method
 from jaxms._objective.losses import LOSSES, Loss, OwnLoss
 from jaxms._results.covariance import Statistics
-from jaxms._results.types import Result
 from jaxms._space.constraints import infeasible_floor
 from jaxms.local._protocol import Solver
 
@@ -90,17 +89,6 @@ def read_statistics(loss: Any, f_scale: Any, absolute_sigma: Any) -> Statistics:
     elif not isinstance(loss, OwnLoss):
         one_of("loss", loss, LOSSES)
     return Statistics(Loss(loss, positive_float("f_scale", f_scale)), bool(absolute_sigma))
-
-
-def statistics_of(result: Result) -> Statistics | None:
-    """What a fit was made with, or None for a result of `minimize`."""
-    if result.stderr is None:
-        return None
-    if result.loss is None:  # format version 1
-        return Statistics()
-    if result.loss == OwnLoss.NAME and not isinstance(result.loss, OwnLoss):
-        raise ValueError("This fit's loss was a function, which a file cannot keep. Fit again.")
-    return read_statistics(result.loss, float(result.f_scale), result.absolute_sigma)  # type: ignore[arg-type]
 
 
 def _read_max_evals(max_evals: Any) -> Any:

@@ -1,55 +1,47 @@
 """One global search: settle the method and the sizes, and hand the run to a driver."""
 
-import contextlib
 import math
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxms._api import fits, traced_fits
 from jaxms._api.ask_tell import search_surface
+from jaxms._api.call import Call, calling
 from jaxms._api.data_checks import missing_data
 from jaxms._api.options import Options
-from jaxms._api.problem import Problem, Request, posed, refuse_hidden_calls
-from jaxms._base.arrays import Array, by_precision, namespace, own_numerics
+from jaxms._api.problem import Problem, refuse_hidden_calls
+from jaxms._base.arrays import Array, namespace
 from jaxms._base.checks import (
     fits_in_memory,
     is_traced,
-    is_unrepeatable,
-    key_data,
     warn,
     warn_of_result,
 )
 from jaxms._base.device import CPU
-from jaxms._base.identity import describe, describe_extras
 from jaxms._base.mesh import to_numpy
 from jaxms._base.status import Status
 from jaxms._drivers import traced
-from jaxms._drivers.batch import Starts
-from jaxms._drivers.checkpoint import ABSENT, Checkpoint, Identity, stored_precision
 from jaxms._drivers.host import HostRun, Schedule
 from jaxms._drivers.stored_run import resume_run
 from jaxms._drivers.study import Study
-from jaxms._drivers.supervisor import Controls, supervise
+from jaxms._drivers.supervisor import supervise
 from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
-from jaxms._engine.record import Capacity, Record
+from jaxms._engine.record import Capacity
 from jaxms._engine.state import PoolConfig, Setup, Stage, StopAt
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
-from jaxms._methods.protocol import Hints, Method, Traits
+from jaxms._methods.protocol import Method, Traits
 from jaxms._methods.surrogate.method import Surrogate
-from jaxms._objective.tables import columns_in
-from jaxms._results.build import direct_result, restructured
+from jaxms._results.build import restructured
 from jaxms._results.covariance import Statistics
 from jaxms._results.summary import warning_text
 from jaxms._results.types import Result
-from jaxms._space.constraints import Limits
 
 _MOST_MINIMA = 1024
 # With differences, so many calls are the first samples and part of the first searches.
@@ -65,128 +57,63 @@ _CALLS_A_START = 56
 _FEWEST_ROUNDS = 10  # of a long run, however wide
 
 
-class Curve(NamedTuple):
-    """What `curve_fit` knows of its residuals."""
-
-    axes: Sequence[Array]  # the independent variables
-    heights: Array = None  # the dependent one
-    tones: Array = None  # see `Hints`
-    exact: Array = None  # likewise
-    is_complex: bool = False
-    rows: Array = None  # how many count
-    # For a checkpoint: a text for each part of the data, and the x0 of files of format 2.
-    identity: dict[str, str] | None = None
-    usual_start: Array = None
-
-
-@dataclass(frozen=True, eq=False)
-class _Call:
-    """A call whose input has been read."""
-
-    problem: Problem
-    args: Any  # as given
-    options: Options
-    statistics: Statistics | None
-    hints: Hints | None  # of a fit
-    curve: Curve | None
-    key: Array
-    started: float
-
-    def controls(self, checkpoint: Checkpoint | None) -> Controls:
-        options = self.options
-        limits = options.seconds, options.max_evals or math.inf
-        return Controls(self.started, *limits, options.callback, options.progress, checkpoint)
-
-    @property
-    def stop_at(self) -> StopAt:
-        return self.options.stop_at(self.problem.backend.dtype)
-
-    @property
-    def rows(self) -> Array:
-        return None if self.curve is None else self.curve.rows
-
-    def first_state(self, method: Method, key: Array) -> Any:
-        backend = self.problem.backend
-        state = method._init(key, backend.n, backend.dtype)
-        return state if self.hints is None else own_numerics(method._informed)(state, self.hints)
-
-    def finish(self, record: Record, status: Status) -> Result:
-        problem, target = self.problem, self.stop_at.target
-        return direct_result(
-            problem.backend, problem.layout, self.statistics, self.rows, target, record, status
-        )
-
-
 def solve(
     fun: Callable[..., Any],
     bounds: Any,
     args: Any,
     options: Options,
     statistics: Statistics | None = None,
-    curve: Curve | None = None,
 ) -> Result:
-    started = time.monotonic()
-    request = Request(
-        fun,
-        bounds,
-        args,
-        options.x0,
-        constraints=options.constraints,
-        local=options.local,
-        mesh=options.mesh,
-        loss=statistics.loss if statistics else None,
-        on_host=options.method is not None and options.method._needs_host,
-        numbers=(options.rng, options.max_evals, options.target),
-        dtype=stored_precision(options.checkpoint) if options.dtype is None else options.dtype,
-    )
-    with posed(request) as problem:
-        hints = _hints(problem, curve) if statistics else None
-        key = key_data(options.rng)
-        call = _Call(problem, args, options, statistics, hints, curve, key, started)
-        if problem.traced:
-            return _traced(call)
-        result = _by_surrogate(call) if request.on_host else _direct(call)
-        return result if curve else _explained(result, fun, problem)
+    with calling(fun, bounds, args, options, statistics) as call:
+        if call.problem.traced:
+            return under_a_trace(call)
+        return _explained(
+            directly(call, fits.DirectFit(call) if statistics else None), fun, call.problem
+        )
 
 
-def _hints(problem: Problem, curve: Curve | None) -> Hints:
-    """Of plain residuals, any vector in their data may be an independent variable."""
-    if curve is None:
-        leaves = problem.data or jax.tree.leaves(problem.args)
-        arrays = [array for leaf in leaves for array in columns_in(leaf)]
-        vectors = [a for a in arrays if jnp.isdtype(a.dtype, ("integral", "real floating"))]
-        longest = max(map(len, vectors), default=0)
-        curve = Curve([vector for vector in vectors if len(vector) == longest])
-    known = curve.axes, curve.heights, curve.tones, curve.exact
-    known = jax.lax.stop_gradient(known) if is_traced(known) else known
-    return Hints(*known, curve.is_complex, problem.points, problem.backend.inputs.space.log)
+def directly(call: Call, fit: fits.DirectFit | None) -> Result:
+    options = call.options
+    if options.method is not None and options.method._needs_host:
+        return _by_surrogate(call)
+    _check_that_it_stops(options, call.problem.backend)
+    if fit is not None and fits.is_for_the_fit_method(options):
+        return fit.solve()
+    return _by_the_engine(call, fit if fits.starts_from_a_free_fit(options) else None)
 
 
-def _traced(call: _Call) -> Result:
-    problem, options, backend = call.problem, call.options, call.problem.backend
+def under_a_trace(call: Call) -> Result:
+    options, points = call.options, call.problem.points
     options.refuse_host_options()
-    method, space, stop_at = _method(options, backend), backend.inputs.space, call.stop_at
-    kinds = _within_budget(call), backend.traits._replace(device=CPU, devices=1, is_batched=False)
+    _check_that_it_stops(options, call.problem.backend)
+    if call.statistics and fits.is_for_the_fit_method(options):
+        return traced_fits.solve(call)
+    if not (call.statistics and fits.starts_from_a_free_fit(options)):
+        return _traced(call, points, call.stop_at)
+    starts, spent = traced_fits.starts(call)
+    stop_at = call.stop_at._replace(max_evals=call.stop_at.max_evals - spent)
+    result = _traced(call, jnp.concatenate([points, starts]), stop_at)
+    return replace(result, nfev=result.nfev + spent)
+
+
+def _traced(call: Call, points: Array, stop_at: StopAt) -> Result:
+    options, backend = call.options, call.problem.backend
+    method = options.method or Adaptive()
+    kinds = _within_budget(call), backend.traits._replace(device=CPU, devices=1)
     alone, narrow = (method._resolved(traits)._engaged(traits) for traits in kinds)
-    sizes, (program, footprint) = alone._sizes(), backend.traceable()
+    sizes, footprint = alone._sizes(), backend.traceable()[1]
     setup = _set_up(call, alone, backend.pool(sizes.searches, sizes.probes))
-    shapes = traced.Shapes(
-        alone=setup,
-        in_a_batch=replace(setup, method=narrow._static()),
-        footprint=footprint,
-        is_limited=options.max_evals is not None or options.target is not None,
-        statistics=call.statistics,
-        layout=problem.layout,
-        flags=tuple(None if f is None else tuple(f) for f in (space.log, space.box.periodic)),
+    is_limited = options.max_evals is not None or options.target is not None
+    search = traced.EngineSearch(
+        setup, replace(setup, method=narrow._static()), footprint, is_limited
     )
     key = namespace(call.key).asarray(call.key)
-    states = tuple(call.first_state(each, key) for each in (alone, narrow))
-    valid = problem.valid & problem.inside.all() & (stop_at.max_evals > 0)
-    starts = Starts(states, padded_starts(problem.points), stop_at, valid)
-    return program.compiled(traced.solve, shapes)(backend.inputs, starts, call.rows)
+    states = tuple(each._init(key, backend.n, backend.dtype) for each in (alone, narrow))
+    return call.traced(search, states, padded_starts(points), stop_at)
 
 
-def _direct(call: _Call) -> Result:
+def _by_the_engine(call: Call, free: fits.DirectFit | None) -> Result:
+    """It begins with the minima of the `free` fit, if there is one."""
     problem, options, backend = call.problem, call.options, call.problem.backend
     first_stage = _first_stage(options, backend)
     # Wide rounds are for a device. Searches in NumPy would only take longer.
@@ -195,7 +122,7 @@ def _direct(call: _Call) -> Result:
         if first_stage > Stage.OBJECTIVE
         else backend.traits._replace(device=CPU)
     )
-    chosen, stop_at = _method(options, backend)._resolved(traits), call.stop_at
+    chosen, stop_at = (options.method or Adaptive())._resolved(traits), call.stop_at
     method = chosen._engaged(traits)
     sizes = method._sizes()
     schedule = _schedule(first_stage, options, backend, sizes.searches)
@@ -204,32 +131,24 @@ def _direct(call: _Call) -> Result:
 
     def init(calls: int) -> Any:
         salted = to_numpy(call.key) + np.array([calls % 2**32, 0], np.uint32)
-        return call.first_state(method, salted)
+        return method._init(salted, backend.n, backend.dtype)
 
-    with _checkpoint(call, chosen, setup) as checkpoint:
+    with call.checkpoint(chosen, setup.capacity) as checkpoint:
         stored = resume_run(checkpoint, backend, setup, stop_at, init)
         if isinstance(stored, Result):
             return restructured(stored, problem.layout, backend.inputs.space)
         if options.method is None and backend.kind == "differenced black box" and not call.curve:
             _point_to_surrogate(int(stop_at.max_evals), backend.n, options)
-        x0, controls = padded_starts(problem.points), call.controls(checkpoint)
-        run = HostRun(backend, *stored, schedule, x0, stop_at, controls.deadline, call.finish)
+        points, (setup, state) = problem.points, stored
+        if free is not None:
+            starts, spent = free.starts(checkpoint)
+            points, state = np.concatenate([points, starts]), state.after(spent)
+        x0, controls = padded_starts(points), call.controls(checkpoint)
+        run = HostRun(backend, setup, state, schedule, x0, stop_at, controls.deadline, call.finish)
         return supervise(run, controls)
 
 
-def _checkpoint(
-    call: _Call, method: Method, setup: Setup | None = None
-) -> contextlib.AbstractContextManager[Checkpoint | None]:
-    options, problem = call.options, call.problem
-    if options.checkpoint is None:
-        return contextlib.nullcontext()
-    identity = _identity(call, method)
-    if setup is not None:
-        identity.texts["capacity"] = [str(setup.capacity), describe(options.capacity)]
-    return Checkpoint(options.checkpoint, identity, problem.backend.mesh).held()
-
-
-def _within_budget(call: _Call) -> Traits:
+def _within_budget(call: Call) -> Traits:
     """A GPU's wide round would spread few calls over searches of which none ends."""
     traits, budget = call.problem.backend.traits, call.stop_at.max_evals
     if is_traced(budget) or budget >= _CALLS_A_START * traits.device.starts * traits.devices:
@@ -264,7 +183,7 @@ def _point_to_surrogate(budget: int, n: int, options: Options) -> None:
         )
 
 
-def _by_surrogate(call: _Call) -> Result:
+def _by_surrogate(call: Call) -> Result:
     options, backend, stop_at = call.options, call.problem.backend, call.stop_at
     method = options.method
     assert isinstance(backend, HostBackend) and isinstance(method, Surrogate)
@@ -284,7 +203,7 @@ def _by_surrogate(call: _Call) -> Result:
         search_surface,
     )
     batch = method.batch or (_MAPPED_BATCH if objective.is_mapped else 1)
-    with _checkpoint(call, method) as checkpoint:
+    with call.checkpoint(method) as checkpoint:
         run = SurrogateRun(backend, study, batch, stop_at, checkpoint, call.finish)
         return supervise(run, call.controls(checkpoint))
 
@@ -301,18 +220,16 @@ def _explained(result: Result, fun: Callable[..., Any], problem: Problem) -> Res
     return result
 
 
-def _method(options: Options, backend: Backend) -> Method:
-    method = options.method or Adaptive()
+def _check_that_it_stops(options: Options, backend: Backend) -> None:
     if options.is_limited:
         refuse_hidden_calls(backend.solver, "max_evals or max_time")
-    elif options.callback is None and not method._stops_by_itself():
+    elif options.callback is None and not (options.method or Adaptive())._stops_by_itself():
         raise ValueError(
             "effort=inf never stops by itself. Give max_evals, max_time or a callback."
         )
-    return method
 
 
-def _set_up(call: _Call, method: Method, pool: PoolConfig) -> Setup:
+def _set_up(call: Call, method: Method, pool: PoolConfig) -> Setup:
     problem, capacity = call.problem, call.options.capacity or Capacity()
     backend, n_x0 = problem.backend, len(problem.points)
     sizes, n = method._sizes(), backend.n
@@ -326,44 +243,3 @@ def _set_up(call: _Call, method: Method, pool: PoolConfig) -> Setup:
     what = f"method={asked!r} with capacity={capacity!r} in {n:,} variables"
     fits_in_memory(setup.bytes(), what, "Lower the largest of those counts.")
     return setup
-
-
-def _with_fixed_tolerances(limits: Limits) -> Limits:
-    """As the files of releases that had one default for every constraint describe them."""
-    fixed = limits.tolerance + by_precision(limits.tolerance.dtype, 1e-5, 1e-8)
-    return limits._replace(
-        tolerance=np.where(limits.share > 0, fixed, limits.tolerance), share=None
-    )
-
-
-def _identity(call: _Call, method: Method) -> Identity:
-    """All that steers a run, but for the objective itself, as a `Checkpoint` wants it."""
-    problem, args, options = call.problem, call.args, call.options
-    backend, space = problem.backend, problem.backend.inputs.space
-    names = np.array(problem.layout.names())
-    texts = {
-        "dtype": [backend.dtype.name],
-        "bounds": [describe((names, space.lower, space.upper, space.log, space.box.periodic))],
-        "args": [describe(args if type(args) is tuple else (args,))],
-        "constraints": [describe(backend.inputs.limits)],
-        "x0": [describe(problem.points)],
-        "rng": [describe(call.key)] + ["drawn anew"] * is_unrepeatable(options.rng),
-        "the kind of objective": [backend.kind + " of residuals" * backend.squares],
-        "the number of devices": [str(backend.traits.devices)],
-        "method": [describe(method), describe(options.method)],
-        "local": [describe(backend.solver), describe(options.local)],
-        "the loss": [str(call.statistics or Statistics())],
-    }
-    added = {"the masks, labels or attributes in args": describe_extras(args)}
-    if options.dtype is not None:  # see `stored_precision`
-        texts["dtype"].append(f"{backend.dtype.name}, as asked")
-    former = {"constraints": [describe(_with_fixed_tolerances(backend.inputs.limits))]}
-    if call.curve is not None:
-        # `curve_fit` has called the model to check it, whichever way the stored run called it.
-        kinds = "JAX function", "black box", "differenced black box"
-        former["the kind of objective"] = [f"{kind} of residuals" for kind in kinds]
-        if options.x0 is None:
-            former["x0"] = [describe(space.to_search(call.curve.usual_start[None]))]
-        added |= call.curve.identity or {}
-    former |= {part: [ABSENT] for part in added}
-    return Identity(texts | {part: [text] for part, text in added.items()}, former)

@@ -10,7 +10,6 @@ from jax import lax
 from jaxms._base.arrays import Array, cast_like, put
 from jaxms._base.kernels import running_total
 from jaxms._base.status import Status
-from jaxms._engine.pool import step_costs
 from jaxms._engine.record import Record
 from jaxms._engine.shared_pool import Members, SharedRound, run_probes, run_searches
 from jaxms._engine.state import OuterState, Setup, StopAt, init_run
@@ -78,7 +77,7 @@ def run_batch(
         round = run_searches(program, setup, members, plans, round, left, is_limited)
 
         complete = round.is_complete(plans) & is_running
-        closes = complete | (round.calls_left(left) < step_costs(setup.pool.solver, plans.linear))
+        closes = complete | (round.calls_left(left) <= 0)
         done = round.done(setup, complete, closes & is_running)
         inputs = members.inputs_in(every_slot)
         closed = jax.vmap(close, (axes[0], 0, 0, 0))(inputs, starts.x0, outer, done)
@@ -105,7 +104,7 @@ def _left_for_the_round(record: Record, stop_at: StopAt, is_running: Array) -> S
 
 def _emptied(round: SharedRound, closes: Array, empty: SharedRound) -> SharedRound:
     """With these slots ready for their next plans, and their lanes free."""
-    names = "probed", "readings", "n_probed", "ends"
+    names = "probed", "n_probed", "ends"
     own = {name: _by_slot(closes, getattr(empty, name), getattr(round, name)) for name in names}
     holds = jnp.where(closes[round.holds // len(round.ends[0])], -1, round.holds)
     return round._replace(**own, holds=holds)

@@ -60,6 +60,7 @@ class Checkpoint:
         self.path, self.identity, self.mesh = os.path.abspath(path), identity, mesh
         self._opened = self._due = time.monotonic()
         self._has_warned = False
+        self.kept: Arrays = {}  # that every save holds
 
     @contextlib.contextmanager
     def held(self, wait: float = _MOMENT) -> Iterator[Self]:
@@ -111,7 +112,9 @@ class Checkpoint:
         header = {"fields": structures, "problem": self.identity.texts} | header
 
         def write_with(more: Arrays) -> None:
-            archive.write(self.path, "checkpoint", header, of_the_result | arrays | more)
+            archive.write(
+                self.path, "checkpoint", header, of_the_result | self.kept | arrays | more
+            )
 
         self._by_the_writer(lambda: write_with({}))
         return self.in_mid_run()(write_with)

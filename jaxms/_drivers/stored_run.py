@@ -49,7 +49,7 @@ def write_run(
             "stage": int(pool.stage),
             "capacity": setup.capacity,
         }
-        header = {"state": state, "finished_with": finished_with and _limits(finished_with)}
+        header = {"state": state, "finished_with": finished_with and limits_of(finished_with)}
         backend.keep_calls(checkpoint.write(result, arrays, header))
 
 
@@ -74,7 +74,7 @@ def resume_run(
     if "record.status" not in arrays:
         arrays |= version_1.record_arrays(result, arrays, backend.inputs)
     checkpoint.check_calls(result.nfev, int(stop_at.max_evals))
-    if header["finished_with"] == _limits(stop_at):
+    if header["finished_with"] == limits_of(stop_at):
         return result
     if exact := _stored_run(setup, init(0), header["state"], arrays):
         return exact
@@ -109,7 +109,7 @@ def _check_feasible(checkpoint: Checkpoint, backend: Backend, result: Result) ->
         )
 
 
-def _limits(stop_at: StopAt) -> list[Any]:
+def limits_of(stop_at: StopAt) -> list[Any]:
     return [int(stop_at.max_evals), repr(float(stop_at.target))]
 
 

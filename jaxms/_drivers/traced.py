@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh
 
 from jaxms._base.arrays import Array, cast_like
 from jaxms._base.checks import fits_in_memory
 from jaxms._base.mesh import collect, deal, device_count, on_each_device
 from jaxms._base.status import Status
 from jaxms._drivers.batch import Starts, run_batch
+from jaxms._drivers.traced_fit import FitSearch
 from jaxms._engine.pool import Lanes
 from jaxms._engine.record import Record
 from jaxms._engine.run_plan import run_plan
@@ -34,13 +36,50 @@ _Paused = tuple[RoundState, Lanes, RoundInfo]
 _Between = tuple[OuterState, RoundState, Array]  # and whether to go on
 
 
-class Shapes(NamedTuple):
-    """All that is fixed about a traced call. Only `vmap` shows whether it is one of a batch."""
+class EngineSearch(NamedTuple):
+    """Only `vmap` shows whether it is one of a batch, so its starts have a state for each setup."""
 
     alone: Setup
     in_a_batch: Setup  # with rounds as narrow as on a CPU, since the other runs fill the lanes
     footprint: Footprint
     is_limited: bool  # by max_evals or a target
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return self.alone.pool.mesh
+
+    def one(self, program: Program, inputs: Inputs, starts: Starts) -> tuple[Record, Array]:
+        own = starts._replace(method_state=starts.method_state[0])
+        return _run(program, self.alone, self.is_limited, inputs, own)
+
+    def many(self, program: Program, count: int, given: Any, axes: Any) -> tuple[Record, Array]:
+        """So many runs on one device, with one pool."""
+        narrow, wide = (s.method._sizes().searches for s in (self.in_a_batch, self.alone))
+        is_narrow = count * device_count(self.mesh) * narrow >= wide
+        setup, slots = _shared(self.in_a_batch if is_narrow else self.alone, self.footprint, count)
+        record = sum(leaf.nbytes for leaf in jax.tree.leaves(init_run(setup, None).outer.record))
+        fits_in_memory(
+            count * (record + 3 * program.jacobian_bytes) + slots * setup.bytes(),
+            f"A batch of {count:,} runs",
+            "Make it smaller, as with jax.lax.map(..., batch_size=...), or shorten its lists with "
+            "capacity=jaxms.Capacity(1, 1, 1).",
+        )
+
+        def chosen(inputs: Inputs, starts: Starts) -> Any:
+            return inputs, starts._replace(method_state=starts.method_state[is_narrow])
+
+        return run_batch(
+            program, setup, slots, self.is_limited, count, chosen(*given), chosen(*axes)
+        )
+
+    def flat(self, found: tuple[Record, Array], inputs: Inputs, starts: Starts) -> Result:
+        return flat_result(*found, starts.stop_at.target, inputs.space)
+
+
+class Shapes(NamedTuple):
+    """All that is fixed about a traced call."""
+
+    search: EngineSearch | FitSearch
     statistics: Statistics | None  # of a fit
     layout: Layout
     flags: tuple[tuple[bool, ...] | None, ...]  # log and periodic
@@ -49,23 +88,20 @@ class Shapes(NamedTuple):
 def solve(program: Program, shapes: Shapes, inputs: Inputs, starts: Starts, rows: Array) -> Result:
     """The result of a whole run, whose `x`, `fun` and errors can be differentiated.
 
-    `starts` has a method's state for each of the two setups. `rows` is as for `as_fit`.
+    `rows` is as for `as_fit`.
     """
-    fixed, starts = lax.stop_gradient((inputs, starts))
+    (fixed, starts), search = lax.stop_gradient((inputs, starts)), shapes.search
 
     @custom_vmap
-    def run(inputs: Inputs, starts: Starts) -> tuple[Record, Array]:
-        own = starts._replace(method_state=starts.method_state[0])
-        return program.compiled(_run, shapes.alone, shapes.is_limited)(inputs, own)
+    def run(inputs: Inputs, starts: Starts) -> Any:
+        return program.compiled(_run_one, search)(inputs, starts)
 
     @run.def_vmap
     def _(count: int, is_batched: Any, *given: Any) -> tuple[Any, Any]:
         flags = tuple(jax.tree.leaves(is_batched))
-        return _all_batched(program.compiled(_run_members, shapes, count, flags)(given))
+        return _all_batched(program.compiled(_run_members, search, count, flags)(given))
 
-    record, status = run(fixed, starts)
-    stop_at, valid = starts.stop_at, starts.valid
-    result = flat_result(record, status, stop_at.target, fixed.space)
+    result, valid = search.flat(run(fixed, starts), fixed, starts), starts.valid
     x, fun = with_derivatives(program, inputs, result.x, result.fun)
     if shapes.statistics:
         at_x = linearized_at(program, x, inputs.operands)
@@ -80,14 +116,18 @@ def _all_batched(outputs: Any) -> tuple[Any, Any]:
     return outputs, jax.tree.map(lambda _: True, outputs)
 
 
+def _run_one(program: Program, search: Any, inputs: Inputs, starts: Starts) -> Any:
+    return search.one(program, inputs, starts)
+
+
 def _run_members(
-    program: Program, shapes: Shapes, count: int, flags: tuple[bool, ...], given: Any
-) -> tuple[Record, Array]:
+    program: Program, search: Any, count: int, flags: tuple[bool, ...], given: Any
+) -> Any:
     """`flags` tell which leaves of `given` differ between the runs."""
 
     @custom_vmap
-    def run(given: Any) -> tuple[Record, Array]:
-        return _spread(program, shapes, count, flags, given)
+    def run(given: Any) -> Any:
+        return _spread(program, search, count, flags, given)
 
     @run.def_vmap
     def _(outer_count: int, is_batched: Any, given: Any) -> tuple[Any, Any]:
@@ -102,40 +142,23 @@ def _run_members(
 
         leaves, structure = jax.tree.flatten(given)
         leaves = [merged(a, has) if any(has) else a for a, has in zip(leaves, pairs, strict=True)]
-        whole = program.compiled(_run_members, shapes, outer_count * count, tuple(map(any, pairs)))
+        whole = program.compiled(_run_members, search, outer_count * count, tuple(map(any, pairs)))
         outputs = whole(jax.tree.unflatten(structure, leaves))
         return _all_batched(jax.tree.map(lambda a: a.reshape(sizes + a.shape[1:]), outputs))
 
     return run(given)
 
 
-def _spread(
-    program: Program, shapes: Shapes, count: int, flags: tuple[bool, ...], given: Any
-) -> tuple[Record, Array]:
+def _spread(program: Program, search: Any, count: int, flags: tuple[bool, ...], given: Any) -> Any:
     """Each device takes its share of the runs, and needs nothing from the others."""
-    mesh = shapes.alone.pool.mesh
+    mesh = search.mesh
     devices, (leaves, structure) = device_count(mesh), jax.tree.flatten(given)
-    each = -(-count // devices)
-    narrow, wide = (s.method._sizes().searches for s in (shapes.in_a_batch, shapes.alone))
-    is_narrow = count * narrow >= wide
-    setup, slots = _shared(shapes.in_a_batch if is_narrow else shapes.alone, shapes.footprint, each)
-    record = sum(leaf.nbytes for leaf in jax.tree.leaves(init_run(setup, None).outer.record))
-    fits_in_memory(
-        each * (record + 3 * program.jacobian_bytes) + slots * setup.bytes(),
-        f"A batch of {count:,} runs",
-        "Make it smaller, as with jax.lax.map(..., batch_size=...), or shorten its lists with "
-        "capacity=jaxms.Capacity(1, 1, 1).",
-    )
 
-    def chosen(tree: Any) -> Any:
-        inputs, starts = tree
-        return inputs, starts._replace(method_state=starts.method_state[is_narrow])
-
-    def run(own: list[Array], shared: list[Array]) -> tuple[Record, Array]:
+    def run(own: list[Array], shared: list[Array]) -> Any:
         supply = {True: iter(own), False: iter(shared)}
-        given = chosen(jax.tree.unflatten(structure, [next(supply[flag]) for flag in flags]))
-        axes = chosen(jax.tree.unflatten(structure, [0 if flag else None for flag in flags]))
-        return run_batch(program, setup, slots, shapes.is_limited, each, given, axes)
+        given = jax.tree.unflatten(structure, [next(supply[flag]) for flag in flags])
+        axes = jax.tree.unflatten(structure, [0 if flag else None for flag in flags])
+        return search.many(program, -(-count // devices), given, axes)
 
     own = [deal(leaf, devices) for leaf, flag in zip(leaves, flags, strict=True) if flag]
     shared = [leaf for leaf, flag in zip(leaves, flags, strict=True) if not flag]

@@ -86,9 +86,9 @@ class CompiledBackend(Backend):
     def direct_pool(self, searches: int, probes: int, stage: Stage) -> PoolConfig:
         pool, cores = replace(self.pool(searches, probes), stage=stage), self._free_cores()
         in_numpy = stage == Stage.OBJECTIVE
-        # NumPy holds Python's lock, so its threads pay only for far more. A fit has its own.
+        # NumPy holds Python's lock, so its threads pay only for far more.
         least = _WORK_WORTH_A_THREAD * (_IN_NUMPY if in_numpy else 1)
-        if self.program.work_per_point < least or (in_numpy and self.squares):
+        if self.program.work_per_point < least:
             return pool if stage == Stage.ENGINE else self._for_numpy(pool, searches, probes)
         if min(cores, searches) == 1:
             return pool
@@ -142,10 +142,8 @@ class CompiledBackend(Backend):
         return ends, sum(side_by_side(tasks, cores))
 
     def linearize(self, x: Array) -> tuple[Linearization, OutputLayout]:
-        *rows, accuracy = self.program.linearize_rows(np.asarray(x)[None], self.inputs.operands)
-        return Linearization._make(
-            [*(part[0] for part in rows), accuracy]
-        ), self.program.output_layout
+        at_x = self.program.called(Program.linearize)(np.asarray(x), self.inputs.operands)
+        return at_x, self.program.output_layout
 
     def to_stored(self, points: Array, calls: int) -> dict[str, np.ndarray]:
         # More points than the best, where any multiple of an objective may well be 0.
@@ -197,7 +195,7 @@ def _scores(program: Program, pool: PoolConfig, inputs: Inputs, points: Array) -
     width = pool.probe_lanes * device_count(pool.mesh)
     padded = jnp.pad(points, ((0, -len(points) % width), (0, 0)), mode="edge")
     batches = padded.reshape(-1, width, points.shape[1])
-    rated = jax.lax.map(lambda batch: probe_batch(program, pool, inputs, batch)[0], batches)
+    rated = jax.lax.map(lambda batch: probe_batch(program, pool, inputs, batch), batches)
     return rated.score.ravel()[: len(points)]
 
 

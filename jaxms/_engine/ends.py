@@ -15,7 +15,6 @@ from jaxms.local._searches import Homes
 # After this many steps, a search is outclassed if its later half gained less than one part in so
 # many of what it lags the best minimum by. Tuned on fits, where a fifth crawled to the step limit.
 _PATIENT_STEPS, _PATIENT_STEPS_A_VARIABLE, _CRAWL_MARGIN = 32, 1, 4
-_PATIENT_IF_BRIEF = 8  # where all searches have a limit of a few tens of steps
 # A search has returned once it is within this share of the way from the best minimum to its start,
 # and to the next known minimum.
 _HOME = 0.6
@@ -43,10 +42,9 @@ class Doubt(NamedTuple):
         return score >= self.score - rounding(self.score)
 
 
-def has_had_time(best: Best, steps: Array, is_brief: bool) -> Array:
+def has_had_time(best: Best, steps: Array) -> Array:
     """Whether it has run for long enough to be judged by `is_crawling`."""
-    patience = _PATIENT_IF_BRIEF if is_brief else _PATIENT_STEPS
-    return steps >= max(patience, _PATIENT_STEPS_A_VARIABLE * len(best.x))
+    return steps >= max(_PATIENT_STEPS, _PATIENT_STEPS_A_VARIABLE * len(best.x))
 
 
 def is_crawling(best: Best, gain: Array, to_beat: Array) -> Array:

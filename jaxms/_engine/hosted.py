@@ -4,10 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxms._base.arrays import Array, as_columns, concatenate, put, take
+from jaxms._base.arrays import Array, as_columns, concatenate, take
 from jaxms._base.device import CPU, MOST_BYTES
 from jaxms._base.mesh import to_numpy
 from jaxms._engine.backend import Backend
@@ -42,17 +41,14 @@ class HostBackend(Backend):
         super().__init__(inputs, solver, None)
         self.objective, self.squares = objective, objective.squares
         self.kind = "differenced black box" if objective.differenced else "black box"
-        is_batched = objective.many is not None
         # A GPU makes no call of it cheaper.
-        self.traits = Traits(
-            self.n, self.squares, objective.differenced, CPU, 1, is_batched, objective.may_hang
-        )
+        self.traits = Traits(self.n, self.squares, objective.differenced, CPU, 1)
         # By the count of calls there. A run that is cut off is stored as its last slice began.
         self._memory_before_slice: dict[int, Memory] = {}
 
     def _lanes(self, searches: int, probes: int) -> tuple[int, int]:
         lanes = fitting(searches, 2 * self.state_bytes, MOST_BYTES, MOST_EAGER_LANES)
-        return lanes, probes if self.traits.is_batched else min(probes, MOST_EAGER_LANES)
+        return lanes, min(probes, MOST_EAGER_LANES)
 
     def runner(self, pool: PoolConfig, deadline: float) -> Callable[..., Any]:
         self.objective.deadline = deadline
@@ -94,7 +90,7 @@ class HostBackend(Backend):
     def _search(
         self, plan: Plan, round: RoundState, lanes: Lanes, stop_at: StopAt, steps: Array
     ) -> tuple[RoundState, Lanes, int]:
-        objective, jobs = self.objective, screened_jobs(plan, round.probed, round.readings)
+        objective, jobs = self.objective, screened_jobs(plan, round.probed)
         (lanes, queue), plain, taken = take((lanes, round.queue), 0), 0, 0
         while taken < steps and queue.job.min() < jobs.count:
             spent, taken = objective.calls, taken + 1
@@ -112,21 +108,12 @@ class HostBackend(Backend):
         self, pool: PoolConfig, inputs: Inputs, plan: Plan, round: RoundState, budget: int
     ) -> RoundState:
         objective, done = self.objective, int(round.n_probed)
-        cost = objective.probe_cost(plan.linear)
-        count = min(budget // cost, pool.probe_lanes, self._points_at_once(cost))
+        count = min(budget, pool.probe_lanes, self._points_at_once(1))
         index = np.arange(done, min(int(plan.n_probes), done + count))
         if len(index) == 0:
             return round
-        found: tuple[Any, Any]
-        if plan.linear is None:
-            found = objective.probe(inputs, plan.probes[index]), None
-        else:
-            found = objective.read(inputs, plan.probes[index], plan.linear)
-        probed, readings = jax.tree.map(
-            lambda rows, new: put(rows, index, new), (round.probed, round.readings), found
-        )
-        n_probed = np.int32(done + len(index))
-        return round._replace(probed=probed, readings=readings, n_probed=n_probed)
+        probed = round.probed.put(index, objective.probe(inputs, plan.probes[index]))
+        return round._replace(probed=probed, n_probed=np.int32(done + len(index)))
 
     def _points_at_once(self, cost: int) -> int:
         """Of so many calls each. Until the first call shows how long the output is, a few."""
@@ -157,25 +144,21 @@ class HostBackend(Backend):
         precise = ~first & (is_blurred | solver._needs_exact_slopes)
         # With few digits, one-sided differences can stop a search anywhere in a narrow valley.
         precise |= (point.dtype == np.float32) | (objective.relative_noise > 0)
-        projects = jobs.linear is not None and solver._takes_projections and jobs.linear[0].any()
-        linear = jobs.linear[0] if projects else None
         ceiling = np.where(first, np.inf, solver._ceiling(lanes.solver))
         trials = Trials(
             points, units, precise, ceiling, queue.job_steps == 0, np.where(first, 0, least)
         )
-        most = objective.cost(inputs, trials, linear)
+        most = objective.cost(inputs, trials)
         moving = np.flatnonzero(busy & ((busy * most).cumsum() <= budget))
         cost = np.zeros(len(busy), np.int32)
         if len(moving) == 0:
             return lanes, queue, cost
         size = self._points_at_once(most.max())
         parts = [
-            objective.evaluate(inputs, take(trials, i), linear)
+            objective.evaluate(inputs, take(trials, i))
             for i in np.split(moving, range(size, len(moving), size))
         ]
-        moved, found, cost[moving] = functools.reduce(concatenate, parts)
-        if linear is not None:
-            point[:, moving] = np.where(linear[:, None], moved.T, point[:, moving])
+        found, cost[moving] = functools.reduce(concatenate, parts)
         found = found if solver._needs_factor else found._replace(factor=None)
         found = in_lanes(found, moving, len(busy), point.dtype)
         given = lanes, queue, jobs, *as_columns((box, inputs.limits)), point, found, cost
@@ -186,7 +169,7 @@ class HostBackend(Backend):
 
     def _booked(self, round: RoundState, memory: Memory) -> RoundState:
         """The objective counts every call, and the round only its probes and steps. The others,
-        for projections, for noise or in a step that was cut short, are booked here."""
+        for noise or in a step that was cut short, are booked here."""
         round, best = to_numpy(round), best_in(memory)
         extra = max(self.objective.calls - int(round.calls()), 0)
         queue = round.queue._replace(calls=_plus(round.queue.calls, extra))

@@ -22,7 +22,6 @@ from jaxms._base.arrays import (
     namespace,
     nearest,
     select,
-    take,
     while_loop,
 )
 from jaxms._base.device import Device
@@ -40,7 +39,7 @@ from jaxms._engine.ends import (
     way_to_go,
     width_of_bottom,
 )
-from jaxms._objective.evaluation import Evaluation, Inputs, compress, in_lanes
+from jaxms._objective.evaluation import Evaluation, Inputs
 from jaxms._objective.program import Program
 from jaxms._space.box import Box
 from jaxms._space.constraints import Limits, score_points
@@ -73,7 +72,7 @@ class Queue(NamedTuple):
 
     job: Array  # (lanes,) a lane is idle once this is past the last job
     job_steps: Array  # (lanes,) taken in that job
-    solutions: Solutions  # (jobs,)
+    solutions: Any  # (jobs,) `Solutions`, or those of a fit
     calls: Array  # ()
     steps: Array  # () of the whole pool
 
@@ -113,12 +112,6 @@ def ask(lanes: Lanes, queue: Queue, jobs: Jobs) -> Array:
     return namespace(starts).where(queue.job_steps == 0, starts.T, lanes.point)
 
 
-def linear_in_lanes(solver: Solver, jobs: Jobs, queue: Queue) -> Array:
-    """The parameters that each lane solves for at its points, or None if no lane ever does."""
-    projects = jobs.linear is not None and solver._takes_projections
-    return nearest(jobs.linear, queue.job) if projects else None
-
-
 def tell(
     solver: Solver,
     lanes: Lanes,
@@ -137,14 +130,11 @@ def tell(
     """
     xp = namespace(point)
     first = queue.job_steps == 0
-    wishes = jobs.radius, jobs.cutoff, jobs.best, jobs.tolerance
-    radius, cutoff, to_beat, tolerance = (w if w is None else nearest(w, queue.job) for w in wishes)
-    linear = linear_in_lanes(solver, jobs, queue)
-    linear = None if linear is None else linear.T
+    radius, cutoff, to_beat = (nearest(part, queue.job) for part in jobs[1:4])
     if len(limits.lower):
         limits = limits.near(point, found.constraint_jacobian, box)
     begins = first | lanes.doubt.begins
-    trial = StepInput(point, found, begins, radius, cutoff, to_beat, limits, tolerance, linear)
+    trial = StepInput(point, found, begins, radius, cutoff, to_beat, limits)
     state, passes, info = step_in_passes(solver, lanes.solver, lanes.passes, trial, box)
 
     score, violation = score_points(found.value, found.constraints.T, limits.by_row())
@@ -167,21 +157,18 @@ def tell(
 
     steps, gain = queue.job_steps + 1, lanes.milestone - best.score
     at_milestone = steps & (steps - 1) == 0
-    is_brief = jobs.steps is not None and solver._takes_projections
     status, ftol = info.status, info.ftol
-    crawls = at_milestone & has_had_time(best, steps, is_brief)
+    crawls = at_milestone & has_had_time(best, steps)
     if may_hold(crawls):
         crawls &= (status == SearchStatus.UNFINISHED) & is_crawling(best, gain, to_beat)
         status, ftol = select(crawls, (SearchStatus.OUTCLASSED, gain), (status, ftol))
     info = info._replace(status=status, ftol=ftol + own)
     milestone = xp.where(at_milestone, best.score, lanes.milestone)
     out_of_steps = steps >= solver._step_limit(len(point))
-    if is_brief:
-        out_of_steps |= steps >= nearest(jobs.steps, queue.job)
     if may_hold(out_of_steps | lanes.doubt.begins | (status != SearchStatus.UNFINISHED)):
         info = info._replace(status=final_status(info, best.score, out_of_steps))
         if not solver._hides_calls:
-            is_hurried, may_go_on = xp.less(to_beat, np.inf), ~out_of_steps & ~xp.isnan(to_beat)
+            is_hurried, may_go_on = xp.less(to_beat, np.inf), ~out_of_steps
             doubt, info = tested_for_saddles(
                 doubt, info, best, start, found.gradient, may_go_on, is_hurried, box
             )
@@ -191,13 +178,6 @@ def tell(
         returns = has_returned(best, home, start, to_beat, box) & xp.isnan(doubt.score)
         returns &= status == SearchStatus.UNFINISHED
         status = xp.where(returns, SearchStatus.RETURNED, status)
-    if jobs.fence is not None and solver._takes_projections:
-        lowest, highest = nearest(jobs.fence, queue.job).transpose(1, 2, 0)
-        info = info._replace(point=xp.clip(info.point, lowest, highest))
-        is_fenced = ((best.x <= lowest) | (best.x >= highest)).any(axis=0)
-        status = xp.where(
-            is_fenced & (status == SearchStatus.CONVERGED), SearchStatus.MAX_STEPS, status
-        )
     status = materialize(status.astype(point.dtype))
     calls = xp.where(first, 0, lanes.calls) + cost
     searching = state, passes, info.point, best, calls, milestone
@@ -233,39 +213,15 @@ def evaluate_lanes(
     inputs: Inputs,
     state: Any,
     points: Array,
-    linear: Array,
 ) -> tuple[Any, Array, Evaluation, Array]:
     """`solver._evaluate` in every lane. `axes` is 0 for each input that differs by lane."""
 
-    def evaluate(inputs: Inputs, state: Any, point: Array, linear: Array) -> tuple[Any, ...]:
+    def evaluate(inputs: Inputs, state: Any, point: Array) -> tuple[Any, ...]:
         box = inputs.space.box
-        if linear is not None:
-            moved = program.linearized(inputs, point).projected(box.wrap(point), linear)
-            point = jnp.where(linear, moved, point)
         return solver._evaluate(state, point, lambda x: program.evaluate(inputs, box.wrap(x)), box)
 
     with jax.named_scope("search_step"):
-        return jax.vmap(evaluate, (axes, -1, -1, 0), -1)(inputs, state, points, linear)
-
-
-def _evaluate_in_numpy(
-    program: Program, inputs: Inputs, points: Array, linear: Array, moves: Array
-) -> tuple[Array, Evaluation]:
-    """`evaluate_lanes` for a fit. Only the lanes that move are evaluated."""
-    moving, fit = np.flatnonzero(moves), program.linearized(inputs, points)
-    rows, points = inputs.space.box.wrap(points.T[moving]), points.copy()
-    if linear is not None and linear[0].any():
-        rows = fit.projected(rows, linear[0])
-        points[:, moving] = np.where(linear[0], rows, points.T[moving]).T
-    found = fit.evaluate(rows)
-    factor = compress(found.factor[..., -1], found.factor[..., :-1].mT, np.isfinite(found.gradient))
-    return points, in_lanes(found._replace(factor=factor), moving, len(moves), points.dtype)
-
-
-def step_costs(solver: Solver, linear: Array) -> Array:
-    """The calls that a step takes, given rows of `Jobs.linear`: one more for a projection."""
-    projects = linear is not None and solver._takes_projections
-    return 1 + linear.any(axis=-1).astype(np.int32) if projects else 1
+        return jax.vmap(evaluate, (axes, -1, -1), -1)(inputs, state, points)
 
 
 def step(
@@ -284,14 +240,10 @@ def step(
     def lanes_last(axis: int | None, leaf: Array) -> Array:
         return leaf if leaf is None else leaf[:, None] if axis is None else leaf.T
 
-    point, linear = ask(lanes, queue, jobs), linear_in_lanes(solver, jobs, queue)
-    if solver._needs_factor and namespace(point, inputs) is np:
-        (point, found), calls = _evaluate_in_numpy(program, inputs, point, linear, moves), 1
-    else:
-        # Each array that crosses to the device costs as much as a cheap call does.
-        state = lanes.solver if solver._hides_calls else None
-        evaluate = program.called(evaluate_lanes, solver, axes)
-        state, point, found, calls = evaluate(inputs, state, point, linear)
+    # Each array that crosses to the device costs as much as a cheap call does.
+    state = lanes.solver if solver._hides_calls else None
+    evaluate = program.called(evaluate_lanes, solver, axes)
+    state, point, found, calls = evaluate(inputs, state, ask(lanes, queue, jobs))
     if solver._hides_calls:
         lanes = lanes._replace(solver=cast_like(state, lanes.solver))
     if axes is None:
@@ -299,18 +251,23 @@ def step(
     else:
         box = Box(*map(lanes_last, axes.space.box, inputs.space.box))
         limits = Limits(*map(lanes_last, axes.limits, inputs.limits))
-    cost = (moves * calls * step_costs(solver, linear)).astype(np.int32)
+    cost = (moves * calls).astype(np.int32)
     return tell(solver, lanes, queue, jobs, box, limits, point, found, cost, can_wait)
 
 
 def repeat(
-    goes_on: Callable[[C], Array], step: Callable[[C], C], carry: C, device: Device, xp: Any
+    goes_on: Callable[[C], Array],
+    step: Callable[[C], C],
+    carry: C,
+    device: Device,
+    xp: Any,
+    lanes: int,
 ) -> C:
     """A `while` loop. On a GPU it may take a few more steps, which must then change nothing."""
     if device.steps_a_wait == 1 or xp is np:
         return while_loop(goes_on, step, carry, xp)
     # It also copies each array of the carry that a step reads and replaces, with a kernel each.
-    pack, unpack = stacking(jax.tree.map(jnp.asarray, carry), len(carry[1].job))
+    pack, unpack = stacking(jax.tree.map(jnp.asarray, carry), lanes)
     stretch = functools.partial(
         lax.fori_loop, 0, device.steps_a_wait, lambda _, c: pack(step(unpack(c)))
     )
@@ -343,14 +300,13 @@ def advance(
     in every step would double a CPU's time to compile, and add half to that of the step.
     """
     began, xp = queue, namespace(inputs, jobs, lanes, queue, budget)
-    cost = step_costs(solver, take(jobs.linear, 0))
     can_wait = budget is not None and xp is not np and device.steps_a_wait > 1  # see `repeat`
 
     def moves(queue: Queue) -> Array:
         busy = queue.job < jobs.count
         if budget is None:
             return busy
-        busy &= cost * running_total(busy) <= budget.calls - (queue.calls - began.calls)
+        busy &= running_total(busy) <= budget.calls - (queue.calls - began.calls)
         return busy & (queue.solutions.score.min() > budget.target)
 
     def goes_on(carry: tuple[Lanes, Queue, Array]) -> Array:
@@ -361,4 +317,4 @@ def advance(
         lanes, queue = step(program, solver, inputs, None, jobs, *carry, can_wait)
         return lanes, queue, moves(queue)
 
-    return repeat(goes_on, one_step, (lanes, queue, moves(queue)), device, xp)[:2]
+    return repeat(goes_on, one_step, (lanes, queue, moves(queue)), device, xp, len(queue.job))[:2]

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxms._base.arrays import Array, count_dtype, namespace, put, select
+from jaxms._base.arrays import Array, count_dtype, namespace, put
 from jaxms._base.checks import freeze_counts
 from jaxms._base.packed import Packed, number, vector
 from jaxms._engine.admission import admit, badness
-from jaxms._engine.minima import Minima, Places
-from jaxms.local._protocol import level_tolerance
+from jaxms._engine.minima import Minima
 from jaxms.local._searches import Solutions
 
 
@@ -30,6 +29,9 @@ class Capacity:
 
     def __post_init__(self) -> None:
         freeze_counts(self, optional=("runs", "minima", "history"))
+
+    def sizes(self, usual: int) -> tuple[int, int, int]:
+        return self.runs or usual, self.minima or usual, self.history or usual
 
 
 class Searches(Solutions):
@@ -89,20 +91,3 @@ def add_round(record: Record, wanted: Array) -> Record:
     entry = Rounds.of(rounds.data.dtype, index=counts.rounds, calls=counts.calls, gained=gained)
     values = put(record.round_values, slot, value)
     return record._replace(rounds=rounds.put(slot, entry), round_values=values)
-
-
-def with_answer(record: Record, answer: Solutions) -> Record:
-    """With this copy of the best point in its stead, if it is as low. It heads the minima."""
-    xp, best, places = namespace(answer.data), record.best, record.minima.places
-    # A probe has no tolerance of its own, so the lowest minimum lends one.
-    ftol = xp.fmax(best.ftol, places.ftol[places.value.argmin()])
-    tolerance = level_tolerance(best.score, xp.fmax(ftol, answer.ftol), 3 * answer.ftol)
-    best = select(answer.score - best.score <= tolerance, answer, best)
-    is_copy = places.value - best.score <= tolerance
-    # Copies differ by rounding, which must not decide their order.
-    values = xp.where(is_copy, xp.maximum(places.value, best.score), places.value)
-    gaps = xp.where(places.x == best.x, 0, abs(places.x - best.x) / (abs(places.x) + abs(best.x)))
-    own = xp.where(is_copy, gaps.sum(axis=1), np.inf).argmin()
-    entry = Places.of(values.dtype, x=best.x, value=best.score, ftol=best.ftol, xtol=best.xtol)
-    places = places.replace(value=values).put(xp.where(is_copy[own], own, len(values)), entry)
-    return record._replace(best=best, minima=record.minima._replace(places=places))

@@ -12,29 +12,27 @@ from jaxms._base.arrays import (
     namespace,
     nearest,
     own_numerics,
-    put,
     take,
     while_loop,
 )
 from jaxms._base.compat import lighter_compiling
 from jaxms._base.cores import cores_per_device, side_by_side
 from jaxms._base.mesh import collect, deal, device_count, on_each_device, replicate, split, to_numpy
-from jaxms._engine.pool import Budget, Lanes, Queue, advance, step_costs
+from jaxms._engine.pool import Budget, Lanes, Queue, advance
 from jaxms._engine.state import PoolConfig, RoundInfo, RoundState, Stage, StopAt, shares
 from jaxms._methods.protocol import Plan
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.program import Program
-from jaxms._objective.projection import Readings
 from jaxms._space.constraints import Ratings
-from jaxms.local._protocol import slack, value_tolerance
+from jaxms.local._protocol import value_tolerance
 from jaxms.local._searches import Jobs
 
 
-def screened_jobs(plan: Plan, probed: Ratings, readings: Readings | None) -> Jobs:
+def screened_jobs(plan: Plan, probed: Ratings) -> Jobs:
     """The plan's jobs, each starting from the best of its tries if it has any."""
     if plan.tries is None:
         return plan.jobs
-    points, score = (plan.probes, probed.score) if readings is None else readings[:2]
+    points, score = plan.probes, probed.score
     xp = namespace(score, plan.tries.data)
     first, count = plan.tries.first[:, None], plan.tries.count[:, None]
     # NumPy can see how long the longest stretch is.
@@ -42,7 +40,7 @@ def screened_jobs(plan: Plan, probed: Ratings, readings: Readings | None) -> Job
     score = nearest(score, place) if xp is np else score
     # A probe that ties with the best minimum is that minimum again, by some symmetry.
     best = plan.jobs.best[:, None]
-    tolerance = value_tolerance(best, 0 if readings is None else slack(best))
+    tolerance = value_tolerance(best, 0)
     is_tied = xp.isfinite(best) & (xp.abs(score - best) <= tolerance)
     scores = xp.where((place >= first) & (place < first + count) & ~is_tied, score, xp.inf)
     chosen = scores.argmin(axis=1)
@@ -51,25 +49,13 @@ def screened_jobs(plan: Plan, probed: Ratings, readings: Readings | None) -> Job
     return plan.jobs._replace(starts=starts)
 
 
-def probe_point(
-    program: Program, inputs: Inputs, point: Array, linear: Array
-) -> tuple[Ratings, Readings | None]:
-    return (
-        (program.rate(inputs, point), None)
-        if linear is None
-        else program.linearized(inputs, point).read(point, linear)
-    )
-
-
-def probe_batch(
-    program: Program, pool: PoolConfig, inputs: Inputs, points: Array, linear: Array = None
-) -> tuple[Ratings, Readings | None]:
-    def evaluate(points: Array, shared: tuple[Inputs, Array]) -> Any:
-        return jax.vmap(lambda point: probe_point(program, shared[0], point, shared[1]))(points)
+def probe_batch(program: Program, pool: PoolConfig, inputs: Inputs, points: Array) -> Ratings:
+    def evaluate(points: Array, inputs: Inputs) -> Ratings:
+        return jax.vmap(functools.partial(program.rate, inputs))(points)
 
     dealt = deal(points, device_count(pool.mesh))
-    found = replicate(on_each_device(pool.mesh, evaluate, dealt, (inputs, linear)), pool.mesh)
-    return jax.tree.map(lambda rows: collect(rows, len(points)), found)
+    found = replicate(on_each_device(pool.mesh, evaluate, dealt, inputs), pool.mesh)
+    return found.map(lambda rows: collect(rows, len(points)))
 
 
 def deal_jobs(jobs: Jobs, devices: int) -> Jobs:
@@ -77,15 +63,13 @@ def deal_jobs(jobs: Jobs, devices: int) -> Jobs:
     return dealt._replace(count=shares(jobs.count, devices))
 
 
-def _probe_batches(
-    program: Program, pool: PoolConfig, inputs: Inputs, points: Array, linear: Array
-) -> tuple[Ratings, Readings | None]:
+def _probe_batches(program: Program, pool: PoolConfig, inputs: Inputs, points: Array) -> Ratings:
     """Threads take a batch each."""
     rate = functools.partial(program.called(probe_batch, pool), inputs)
     if not pool.threads:
-        return rate(points, linear)
+        return rate(points)
     batches = np.split(points, len(points) // pool.probe_lanes)
-    tasks = [functools.partial(rate, batch, linear) for batch in batches]
+    tasks = [functools.partial(rate, batch) for batch in batches]
     return functools.reduce(concatenate, side_by_side(tasks, cores_per_device()))
 
 
@@ -103,29 +87,22 @@ def _probe(
     last = xp.minimum(plan.n_probes, stop_at.max_evals - round.calls() + round.n_probed)
 
     def goes_on(carry: tuple[Any, Array, Array]) -> Array:
-        (probed, _), done, used = carry
+        probed, done, used = carry
         lowest = xp.minimum(probed.score.min(), round.best_before)
         return (done < last) & (used < steps) & (lowest > stop_at.target)
 
     def batch(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         known, done, used = carry
         index = done + xp.arange(width, dtype=done.dtype)
-        found: tuple[Ratings, Readings | None]
-        if pool.stage == Stage.OBJECTIVE and plan.linear is not None:
-            points = plan.probes[index := index[index < last]]
-            found = program.linearized(inputs, points).read(points, plan.linear)
-        else:
-            if pool.threads:  # no batch is all padding
-                index = index[: last - done + (done - last) % pool.probe_lanes]
-            points = plan.probes[xp.minimum(index, last - 1)]
-            found = _probe_batches(program, pool, inputs, points, plan.linear)
-        index = xp.where(index < last, index, len(plan.probes))
-        known = jax.tree.map(lambda rows, new: put(rows, index, new), known, found)
+        if pool.threads:  # no batch is all padding
+            index = index[: last - done + (done - last) % pool.probe_lanes]
+        found = _probe_batches(program, pool, inputs, plan.probes[xp.minimum(index, last - 1)])
+        known = known.put(xp.where(index < last, index, len(plan.probes)), found)
         return known, xp.minimum(done + width, last).astype(done.dtype), used + 1
 
-    start = (round.probed, round.readings), round.n_probed, 0 * steps
-    (probed, readings), done, used = while_loop(goes_on, batch, start, xp)
-    return round._replace(probed=probed, readings=readings, n_probed=done), used
+    start = round.probed, round.n_probed, 0 * steps
+    probed, done, used = while_loop(goes_on, batch, start, xp)
+    return round._replace(probed=probed, n_probed=done), used
 
 
 def _budgets(
@@ -135,7 +112,6 @@ def _budgets(
     # Only as many steps as all lanes are sure to be paid for, so that a step which some must sit
     # out is taken alone.
     busy = (round.queue.job < jobs.count[:, None]).sum(axis=1, dtype=left.dtype)
-    busy = busy * step_costs(pool.solver, take(jobs.linear, (0, 0)))
     steps = xp.clip(left // xp.maximum(busy.sum(), 1), 1, steps)
     if pool.count == 1:
         return Budget(steps[None], left[None], stop_at.target[None])
@@ -190,18 +166,17 @@ def run_plan(
         round, used = _probe(program, pool, inputs, plan, round, stop_at, steps)
     reached = xp.min(round.probed.score, initial=round.best_before) <= stop_at.target
     steps = xp.where((round.n_probed >= plan.n_probes) & ~reached, steps - used, 0)
-    jobs = deal_jobs(screened_jobs(plan, round.probed, round.readings), pool.count)
+    jobs = deal_jobs(screened_jobs(plan, round.probed), pool.count)
     own = jobs, lanes, round.queue, _budgets(pool, jobs, round, stop_at, steps)
     lanes, queue = _advance_pools(program, pool, inputs, own)
     used += (queue.steps - round.queue.steps).max()
     round = round._replace(queue=queue)
     if pool.count == 1:
         reached |= queue.solutions.score.min() <= stop_at.target
-    cost = xp.where(round.n_probed < plan.n_probes, 1, step_costs(pool.solver, plan.linear))
     info = RoundInfo.of(
         steps.dtype,
         complete=round.is_complete(plan),
-        halted=reached | (round.calls() > stop_at.max_evals - cost),
+        halted=reached | (round.calls() >= stop_at.max_evals),
         steps=used,
         calls=round.calls(),
     )

@@ -7,7 +7,6 @@ The pool pauses once it runs short of work, and a search that is still going kee
 run whose round is complete goes on, and none waits for another's slow search.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,17 +16,15 @@ from jax import lax
 
 from jaxms._base.arrays import Array, count_dtype, nearest, put, take
 from jaxms._base.kernels import running_total
-from jaxms._base.mesh import repeated
 from jaxms._base.status import SearchStatus
 from jaxms._engine import pool
 from jaxms._engine.pool import Lanes, Queue
-from jaxms._engine.run_plan import probe_point, screened_jobs
-from jaxms._engine.state import Setup, StopAt, init_run
+from jaxms._engine.run_plan import screened_jobs
+from jaxms._engine.state import Setup, StopAt
 from jaxms._engine.update import Done
 from jaxms._methods.protocol import Plan
 from jaxms._objective.evaluation import Inputs
 from jaxms._objective.program import Program
-from jaxms._objective.projection import Readings
 from jaxms._space.constraints import Ratings
 from jaxms.local._searches import Jobs, Solutions
 
@@ -54,7 +51,6 @@ class SharedRound(NamedTuple):
     """How far each slot's plan has been carried out, and what the lanes hold."""
 
     probed: Ratings  # (slots, probes)
-    readings: Readings | None  # (slots, probes)
     n_probed: Array  # (slots,)
     ends: Solutions  # (slots, searches)
     lanes: Lanes
@@ -67,7 +63,6 @@ class SharedRound(NamedTuple):
         sizes, lanes, dtype = setup.method._sizes(), setup.pool.lanes, setup.dtype
         return cls(
             Ratings.empty((slots, sizes.probes), dtype),
-            repeated(init_run(setup, None).round.readings, slots),
             np.zeros(slots, np.int32),
             Solutions.empty((slots, sizes.searches), dtype, setup.n),
             pool.init_lanes(setup.pool.solver, lanes, setup.n, dtype),
@@ -94,7 +89,7 @@ class SharedRound(NamedTuple):
         """Idle lanes are no run's own, so those that close a round share them."""
         idle = jnp.where(closes, self.idle // jnp.maximum(closes.sum(), 1), 0)
         off_path, calls = Solutions.empty(closes.shape, setup.dtype, setup.n), self.calls()
-        found = self.probed, self.readings, self.ends, off_path
+        found = self.probed, self.ends, off_path
         return Done(*found, calls, gradients=calls - self.n_probed, idle=idle, complete=complete)
 
 
@@ -106,21 +101,17 @@ def run_probes(
     counts = jnp.clip(round.calls_left(left), 0, plans.n_probes - round.n_probed).astype(jnp.int32)
     stops = jnp.cumsum(counts)
 
-    def batch(number: Array, known: Any) -> Any:
+    def batch(number: Array, probed: Ratings) -> Ratings:
         index = jnp.minimum(number * width + jnp.arange(width), stops[-1] - 1)
         slot = (stops <= index[:, None]).sum(axis=1)
         row = index - (stops - counts - round.n_probed)[slot]
-        found = jax.vmap(functools.partial(probe_point, program), (members.axes, 0, 0))(
-            members.inputs_in(slot), plans.probes[slot, row], take(plans.linear, slot)
-        )
-        return jax.tree.map(lambda rows, new: put(rows, (slot, row), new), known, found)
+        rate = jax.vmap(program.rate, (members.axes, 0))
+        return probed.put((slot, row), rate(members.inputs_in(slot), plans.probes[slot, row]))
 
-    known = round.probed, round.readings
-    probed, readings = lax.fori_loop(0, -(-stops[-1] // width), batch, known) if size else known
+    batches = -(-stops[-1] // width)
+    probed = lax.fori_loop(0, batches, batch, round.probed) if size else round.probed
     idle = round.idle + -stops[-1] % width
-    return round._replace(
-        probed=probed, readings=readings, n_probed=round.n_probed + counts, idle=idle
-    )
+    return round._replace(probed=probed, n_probed=round.n_probed + counts, idle=idle)
 
 
 def run_searches(
@@ -134,7 +125,7 @@ def run_searches(
 ) -> SharedRound:
     """Go on with the searches under way and those that are due, until few are left."""
     (slots, size), n_lanes = round.ends.calls.shape, setup.pool.lanes
-    steps_left = round.calls_left(left) // pool.step_costs(setup.pool.solver, plans.linear)
+    steps_left = round.calls_left(left)
     held = (round.holds >= 0) & (steps_left[round.holds // size] > 0)
     jobs, places = _listed(plans, round, steps_left > 0)
     job = jnp.where(held, jnp.arange(n_lanes), n_lanes - 1 + running_total(~held))
@@ -161,7 +152,7 @@ def run_searches(
         return lanes, queue, steps_left
 
     start = round.lanes, queue, steps_left
-    lanes, queue, _ = pool.repeat(goes_on, one_step, start, setup.pool.device, jnp)
+    lanes, queue, _ = pool.repeat(goes_on, one_step, start, setup.pool.device, jnp, n_lanes)
     places_moved = jnp.where(queue.solutions.calls > 0, places, slots * size)
     ends = round.ends.put(jnp.divmod(places_moved, size), queue.solutions)
     is_held = (queue.job < jobs.count) & (queue.job_steps > 0)
@@ -172,7 +163,7 @@ def run_searches(
 
 def _listed(plans: Plan, round: SharedRound, has_calls: Array) -> tuple[Jobs, Array]:
     """The jobs and their places: first the search that each lane holds, then those that are due."""
-    own, size = jax.vmap(screened_jobs)(plans, round.probed, round.readings), len(round.ends[0])
+    own, size = jax.vmap(screened_jobs)(plans, round.probed), len(round.ends[0])
     is_due = (round.ends.calls == 0) & (jnp.arange(size) < own.count[:, None]) & has_calls[:, None]
     every = jnp.arange(is_due.size, dtype=jnp.int32)
     order = jnp.where(is_due.ravel(), jnp.cumsum(is_due) - 1, is_due.size)

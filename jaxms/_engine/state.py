@@ -16,7 +16,6 @@ from jaxms._base.status import Status
 from jaxms._engine.pool import Lanes, Queue, init_lanes, init_queue
 from jaxms._engine.record import Record, empty_record
 from jaxms._methods.protocol import Method, Plan, empty_plan
-from jaxms._objective.projection import Readings
 from jaxms._space.constraints import Ratings
 from jaxms.local._protocol import Solver
 from jaxms.local._searches import Solutions
@@ -76,12 +75,7 @@ class Setup:
     def bytes(self) -> int:
         """Of one run between rounds. Each list counts as often as an update holds copies of it."""
         sizes, (searches, minima, rounds) = self.method._sizes(), self.capacity
-        rows = (
-            (9 if sizes.fit_steps else 3) * sizes.probes
-            + 8 * sizes.searches
-            + 4 * searches
-            + 2 * minima
-        )
+        rows = 3 * sizes.probes + 8 * sizes.searches + 4 * searches + 2 * minima
         return (rows * (self.n + 6) + 8 * rounds + sizes.scratch) * self.dtype.itemsize
 
 
@@ -113,7 +107,6 @@ class RoundState(NamedTuple):
     # path, and the searches' calls that had no gradient.
     off_path: Solutions  # ()
     plain_calls: Array
-    readings: Readings | None  # (probes,) of a fit
 
     def calls(self) -> Array:
         return self.calls_before + self.n_probed + self.queue.calls.sum()
@@ -149,6 +142,13 @@ class RunState(NamedTuple):
     round: RoundState
     lanes: Lanes  # one set for each pool
 
+    def after(self, calls: int) -> "RunState":
+        """A new run, for which so many calls have been made already."""
+        counts = self.outer.record.counts
+        counts = counts.replace(calls=counts.calls + calls)
+        outer = self.outer._replace(record=self.outer.record._replace(counts=counts))
+        return self._replace(outer=outer, round=self.round._replace(calls_before=counts.calls))
+
     def placed(self, pool: PoolConfig) -> "RunState":
         mesh, lanes = pool.round_mesh, split(self.lanes, pool.mesh)
         return RunState(replicate(self.outer, mesh), self.round.placed(mesh), lanes)
@@ -170,7 +170,6 @@ def init_round(setup: Setup, record: Record) -> RoundState:
         best_before=record.best.score,
         off_path=Solutions.empty((), dtype, n),
         plain_calls=np.zeros((), count_dtype()),
-        readings=Readings.empty(sizes.probes, n, dtype) if sizes.fit_steps else None,
     )
 
 

@@ -15,11 +15,10 @@ from jaxms._base.compat import lighter_compiling, without_autotuning
 from jaxms._base.mesh import collect, device_count, replicate
 from jaxms._base.status import SearchStatus, Status
 from jaxms._engine.minima import add_minima
-from jaxms._engine.record import Counts, Record, add_round, add_searches, with_answer
+from jaxms._engine.record import Counts, Record, add_round, add_searches
 from jaxms._engine.run_plan import screened_jobs
 from jaxms._engine.state import OuterState, RoundState, Setup, Stage, init_round
 from jaxms._methods.protocol import Outcome, Plan, empty_plan
-from jaxms._objective.projection import Readings
 from jaxms._space.box import Box
 from jaxms._space.constraints import Ratings
 from jaxms.local._protocol import Solver
@@ -32,7 +31,6 @@ class Done(NamedTuple):
     """What has been carried out of a plan."""
 
     probed: Ratings  # (probes,)
-    readings: Readings | None
     ends: Solutions  # (searches,)
     off_path: Solutions  # () see `RoundState`
     calls: Array
@@ -54,7 +52,6 @@ def update(
     idle += -round.n_probed % (pool.probe_lanes * device_count(pool.mesh))
     done = Done(
         probed=round.probed,
-        readings=round.readings,
         ends=round.queue.solutions.map(lambda rows: collect(rows, len(outer.plan.uniform))),
         off_path=round.off_path,
         calls=round.n_probed + searching,
@@ -74,9 +71,9 @@ def close_round(setup: Setup, box: Box, x0: Array, outer: OuterState, done: Done
     """If the round is not complete, only the record that comes back is of use."""
     xp = namespace(done.calls)
     method, mesh, complete = setup.method, setup.pool.mesh, done.complete
-    plan = outer.plan._replace(jobs=screened_jobs(outer.plan, done.probed, done.readings))
+    plan = outer.plan._replace(jobs=screened_jobs(outer.plan, done.probed))
     learned, independent = method._update(
-        outer.method, Outcome(plan, done.probed.score, done.ends, done.readings), box
+        outer.method, Outcome(plan, done.probed.score, done.ends), box
     )
     record = _record(outer.record, plan, done, independent, box)
 
@@ -92,10 +89,6 @@ def close_round(setup: Setup, box: Box, x0: Array, outer: OuterState, done: Done
         lambda: method._plan(learned, box, mesh),
     )
     status = xp.where(complete, status, Status.RUNNING)
-    if (answer := method._answer(state)) is not None:
-        record = either(
-            status == Status.RUNNING, lambda: record, lambda: with_answer(record, answer)
-        )
     return cast_like(OuterState(plan, state, record, x0_done, x0_planned, status), outer)
 
 

@@ -1,6 +1,5 @@
 """What the engine asks of a method: `init`, `update` and `plan`, all pure and of fixed shape."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +9,6 @@ from jax.sharding import Mesh
 from jaxms._base.arrays import Array
 from jaxms._base.device import Device
 from jaxms._base.packed import Packed, number
-from jaxms._objective.projection import Readings
 from jaxms._space.box import Box
 from jaxms.local._searches import INITIAL_RADIUS, Homes, Jobs, Solutions
 
@@ -32,11 +30,6 @@ class Plan(NamedTuple):
     uniform: Array  # (searches,) the job's start is uniform in the box, and it runs to its end
     is_round: Array  # () not so for sampling ahead of the first round, or for x0
 
-    @property
-    def linear(self) -> Array:
-        """The parameters of a fit that each probe solves for, or None."""
-        return None if self.jobs.linear is None else self.jobs.linear[..., 0, :]
-
 
 class Sizes(NamedTuple):
     """The most that one plan holds, and how many searches and rounds a result should keep."""
@@ -47,8 +40,6 @@ class Sizes(NamedTuple):
     kept_runs: int
     kept_rounds: int
     scratch: int = 0  # numbers that an update needs besides, for the check on memory
-    fit_steps: int = 0  # for a fit, whose probes have `Readings`: the most for a search from x0
-    has_fences: bool = False
     has_homes: bool = False
 
 
@@ -59,11 +50,6 @@ def empty_plan(sizes: Sizes, n: int, dtype: np.dtype) -> Plan:
     count, zero = sizes.searches, np.int32(0)
     never = full(np.inf, count)
     jobs = Jobs(full(0, count, n), full(INITIAL_RADIUS, count), never, never, zero)
-    if sizes.fit_steps:
-        steps, linear = full(sizes.fit_steps, count, dtype=np.int32), full(0, count, n, dtype=bool)
-        jobs = jobs._replace(steps=steps, tolerance=full(0, count), linear=linear)
-    if sizes.has_fences:
-        jobs = jobs._replace(fence=full([[-np.inf], [np.inf]], count, 2, n))
     if sizes.has_homes:
         jobs = jobs._replace(homes=Homes.empty((count,), dtype, n))
     tries = Tries.empty((count,), np.int32) if sizes.has_tries else None
@@ -76,7 +62,6 @@ class Outcome(NamedTuple):
     plan: Plan
     probe_scores: Array  # (probes,)
     solutions: Solutions  # (searches,)
-    readings: Readings | None
 
 
 class Known(NamedTuple):
@@ -97,20 +82,6 @@ class Traits(NamedTuple):
     rough: bool  # its gradients may mislead: they are differences, or it has steps
     device: Device
     devices: int
-    is_batched: bool = True  # many points cost little more than one
-    is_wary: bool = False  # it is opaque, and may hang far from where the user would call it
-
-
-class Hints(NamedTuple):
-    """What a fit may know of its data, in the user's coordinates."""
-
-    axes: Sequence[Array]  # arrays that may be its independent variables, by row
-    heights: Array  # its dependent variable, or None
-    tones: Array  # frequencies that stand out along the first axis; NaN or None if none do
-    exact: Array  # a sum of squares below which all fits are as good as each other, or None
-    is_complex: bool  # then a wave differs from its negative
-    x0: Array  # (count, n) in search coordinates
-    log: Array  # which variables are searched by their logarithm, or None
 
 
 @dataclass(frozen=True)
@@ -139,14 +110,6 @@ class Method:
     def _init(self, key: Array, n: int, dtype: np.dtype) -> Any:
         """The state before any round. Built in NumPy, so that it compiles nothing."""
         raise NotImplementedError
-
-    def _informed(self, state: Any, hints: Hints) -> Any:
-        """A state from `_init`, with what the method can use of the hints."""
-        return state
-
-    def _answer(self, state: Any) -> Solutions | None:
-        """At the end of a run, a point to return if it is as low as the best."""
-        return None
 
     def _warm_start(self, state: Any, known: Known, box: Box) -> Any:
         """A state from `_init`, brought up to date with an earlier run."""

@@ -15,7 +15,7 @@ from jaxms._base.arrays import Array, cast_like, either, namespace, padded
 from jaxms._base.kernels import lowest_in_order
 from jaxms._base.packed import Packed, number
 from jaxms._base.status import SearchStatus, Status
-from jaxms._methods.protocol import Hints, Known, Method, Outcome, Plan, Sizes, empty_plan
+from jaxms._methods.protocol import Known, Method, Outcome, Plan, Sizes, empty_plan
 from jaxms._space.box import Box
 from jaxms.local._protocol import value_tolerance
 from jaxms.local._searches import SAME_PLACE, Solutions
@@ -57,18 +57,10 @@ class Scanning(Method):
         return self.inner._sizes()
 
     def _init(self, key: Array, n: int, dtype: np.dtype) -> _State:
-        inner, none = (
-            self.inner._init(key, n, dtype),
-            np.full(self._sizes().searches, np.nan, dtype),
-        )
+        inner = self.inner._init(key, n, dtype)
+        none = np.full(self._sizes().searches, np.nan, dtype)
         running, zero = np.int32(Status.RUNNING), np.int32(0)
         return _State(inner, running, zero, _Minima.empty((_KEPT,), dtype), none, none, zero)
-
-    def _informed(self, state: _State, hints: Hints) -> _State:
-        return state._replace(inner=self.inner._informed(state.inner, hints))
-
-    def _answer(self, state: _State) -> Solutions | None:
-        return self.inner._answer(state.inner)
 
     def _warm_start(self, state: _State, known: Known, box: Box) -> _State:
         return state._replace(inner=self.inner._warm_start(state.inner, known, box))

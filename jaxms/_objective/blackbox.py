@@ -28,9 +28,6 @@ class BlackBox:
     fun: Callable[..., Any]
     jac: Callable[..., Any] | bool | None
     map: Callable[..., Any] | None
-    # The flat outputs for rows of flat points, from a function that can take them all at once.
-    many: Callable[[np.ndarray], np.ndarray] | None = None
-    may_hang: bool = False  # far from x0: it was written for a local search
     if_traced: Callable[..., Any] | None = None  # what a user's own trace gets to try
 
     def __call__(self, x: Any, *args: Any) -> Any:

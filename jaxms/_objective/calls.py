@@ -81,8 +81,6 @@ class Functions:
         ]
         self.differenced = any(caller.box.jac is None for caller in self._callers)
         self.is_mapped = any(caller.box.map for caller in self._callers)
-        self.many = None if constraints else self._callers[0].box.many
-        self.may_hang = self._callers[0].box.may_hang and not self._callers[0].box.many
         box = space.box
         # Their shapes fix the shapes of the run, so the constraints are called once ahead of it.
         centre = np.where(
@@ -124,14 +122,18 @@ class Functions:
         score, violation = score_points(value, constraints.astype(dtype), inputs.limits)
         return Ratings(np.array([value, violation, score], dtype).T)
 
-    def call(self, inputs: Inputs, points: np.ndarray, derivative: bool = False) -> Calls:
-        """At one or more points in search coordinates. NumPy's warnings must be off."""
-        if self.many and not derivative:
-            self._check_time()
-            outputs = self.many(self._to_user(inputs.space, points))
-            self.calls += len(points)
-            return self._remembered(inputs, points, outputs, None)
-        answers: list[_Answer] = []
+    def call(
+        self,
+        inputs: Inputs,
+        points: np.ndarray,
+        derivative: bool = False,
+        answers: list[_Answer] | None = None,
+    ) -> Calls:
+        """At one or more points in search coordinates. NumPy's warnings must be off.
+
+        An empty list for the `answers` keeps those that came before an exception.
+        """
+        answers = [] if answers is None else answers
         try:
             with np.errstate(**self._users_errors), as_the_user():  # type: ignore[arg-type]
                 for wait in self._each_answer(inputs, points, derivative):

@@ -21,15 +21,6 @@ def deviance_residuals(mean: Array, counts: Array) -> Array:
     return xp.where(counts > 0, (ratio - 1) * xp.sqrt(y * bend), of_zeros)
 
 
-def deviance_slopes(mean: Array, counts: Array) -> Array:
-    """The derivative of each residual by its mean."""
-    xp, (ratio, y, bend) = namespace(mean, counts), _terms(mean, counts)
-    least, almost_zero = (by_precision(mean.dtype, *pair) for pair in (_LEAST_RATIO, _ALMOST_ZERO))
-    of_counts = xp.where(ratio > least, 1 / ratio, bend) / xp.sqrt(y * bend)
-    of_zeros = xp.where(mean > almost_zero, 2 * mean, almost_zero / 2) ** -0.5
-    return xp.where(counts > 0, of_counts, of_zeros)
-
-
 def _terms(mean: Array, counts: Array) -> tuple[Array, Array, Array]:
     """For a count y above 0, the deviance is y (ratio - 1)^2 bend."""
     xp, dtype = namespace(mean, counts), mean.dtype
@@ -39,6 +30,11 @@ def _terms(mean: Array, counts: Array) -> tuple[Array, Array, Array]:
     far, excess = xp.where(is_near, 2, ratio), xp.where(is_near, ratio - 1, 0)
     bend = 2 * (1 - xp.log(far) / (far - 1)) / (far - 1)
     return mean / y, y, xp.where(is_near, 1 - excess * (2 / 3 - excess / 2), bend)
+
+
+def descent_sigma(mean: Array) -> Array:
+    """The errors with which least squares has the gradient of the deviance."""
+    return namespace(mean).maximum(mean, by_precision(mean.dtype, *_ALMOST_ZERO)) ** 0.5
 
 
 def rough_sigma(counts: Array) -> Array:

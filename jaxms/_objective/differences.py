@@ -200,8 +200,8 @@ def stencils(centres: np.ndarray, box: Box, steps: np.ndarray, precise: np.ndarr
         again = np.minimum(np.maximum(np.where(has_room, x - step, x + 2 * step), lower), upper)
         b = again.astype(float) - x
         distinct = (a != b) & (b != 0)
-        first[precise] = np.where(distinct, b / (a * (b - a)), 1 / a)
-        second = np.where(distinct, a / (b * (a - b)), 0)
+        first[precise] = np.where(distinct, b / a / (b - a), 1 / a)
+        second = np.where(distinct, a / b / (a - b), 0)
         centres, moved = np.concatenate([centres, centres[precise]]), np.concatenate([moved, again])
     return Stencils(along_each(centres, variables, moved), variables, precise, first, second)
 

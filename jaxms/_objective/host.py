@@ -1,4 +1,4 @@
-"""Values, derivatives and projections of a black box, for batches of points in NumPy.
+"""Values and derivatives of a black box, for batches of points in NumPy.
 
 NumPy's warnings must be off. The user's functions still run under the user's own settings.
 """
@@ -10,7 +10,6 @@ import numpy as np
 from jaxms._base.arrays import as_columns, by_precision, take
 from jaxms._objective.calls import Calls, Functions, Memory, RatedPoint
 from jaxms._objective.differences import (
-    along_each,
     careful_slopes,
     felt_slopes,
     finer_units,
@@ -29,7 +28,6 @@ from jaxms._objective.noise import (
     Noise,
     noise_of_constraints,
 )
-from jaxms._objective.projection import FAR, Readings, likeness, linear_step, sketch, worst_row
 from jaxms._space.box import Box
 from jaxms._space.constraints import Ratings
 
@@ -64,47 +62,6 @@ class HostObjective(Functions):
         values = np.append(self.memory.get("range", []), values[np.isfinite(values)])
         if len(values) and not self.squares:
             self.memory["range"] = np.array([values.min(), values.max()])
-
-    def read(
-        self, inputs: Inputs, points: np.ndarray, linear: np.ndarray
-    ) -> tuple[Ratings, Readings]:
-        """`probe` for a fit. A method reads the sketches only if no parameter is `linear`."""
-        wants_slopes = bool(linear.any()) and not self.differenced
-        found, n = self.call(inputs, points, wants_slopes), len(linear)
-        if not linear.any():
-            own = self.split(found.outputs)[0]
-            return found.ratings, Readings(
-                points, found.ratings.score, worst_row(own), sketch(own, n), likeness(own)
-            )
-        moved, step, basis = self._projection(inputs, points, found, linear)
-        outputs = found.outputs + (step[:, None] @ basis)[:, 0]
-        score, worst = self.rate(inputs, outputs).score, worst_row(self.split(outputs)[0])
-        return found.ratings, Readings(moved, score, worst, np.nan, np.nan)
-
-    def probe_cost(self, linear: np.ndarray | None) -> int:
-        return 1 if linear is None else 1 + self.differenced * int(linear.sum())
-
-    def _projection(
-        self, inputs: Inputs, points: np.ndarray, found: Calls, linear: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points with their linear parameters solved for, those steps, and their effects."""
-        space, which = inputs.space, np.flatnonzero(linear)
-        x = space.to_user(points)
-        if found.slopes is None:
-            farthest = by_precision(points.dtype, *FAR)
-            far = np.where(x == 0, farthest, farthest**0.6 * abs(x))
-            is_up = space.upper - x >= x - space.lower
-            ends = space.inside(np.where(is_up, x + far, x - far))
-            outputs = self.call(inputs, along_each(points, which, ends[:, which])).outputs
-            basis = outputs.reshape(len(x), len(which), -1) - found.outputs[:, None]
-            basis /= (space.to_user(ends) - x)[:, which, None]
-        else:
-            basis = found.slopes[:, which]
-        limits = ((side - x)[:, which] for side in (space.lower, space.upper))
-        step = linear_step(self.split(basis)[0], self.split(found.outputs)[0], *limits)
-        x = x.copy()
-        x[:, which] += step
-        return np.where(linear, space.inside(x), points), step, basis
 
     @property
     def noise(self) -> Noise:
@@ -179,42 +136,29 @@ class HostObjective(Functions):
         """Before any slope is known. A fit's parameter is as likely to be 1e-10 as 1."""
         return np.where(box.wide & (points != 0) & self.squares, abs(points), box.scale_at(points))
 
-    def cost(self, inputs: Inputs, trials: Trials, linear: np.ndarray | None) -> np.ndarray:
+    def cost(self, inputs: Inputs, trials: Trials) -> np.ndarray:
         """The most calls that `evaluate` makes for each point."""
         box = inputs.space.box
         slopes = self.differenced * (1 + trials.precise) * np.count_nonzero(box.width)
         if (starts := self._wide_starts(trials, box)).any():
             slopes += starts * longer_steps(trials.points, box).sum(axis=1)
-        return 1 + slopes * (1 + self.squares) + (0 if linear is None else self.probe_cost(linear))
+        return 1 + slopes * (1 + self.squares)
 
     def _wide_starts(self, trials: Trials, box: Box) -> np.ndarray:
         """Where a search takes its units from differences. A fit has its own way to them."""
         return trials.first & (self.differenced and not self.squares and bool(box.wide.any()))
 
-    def evaluate(
-        self, inputs: Inputs, trials: Trials, linear: np.ndarray | None = None
-    ) -> tuple[np.ndarray, Evaluation, np.ndarray]:
-        """The points, after any projection; their evaluations, with the points first; and the
-        calls of each."""
+    def evaluate(self, inputs: Inputs, trials: Trials) -> tuple[Evaluation, np.ndarray]:
+        """The evaluations, with the points first; and the calls of each."""
         points = trials.points
         found = self.call(inputs, points, not self.differenced)
         costs = np.ones(len(points), np.int32)
-        if linear is not None:
-            moved = self._projection(inputs, points, found, linear)[0]
-            there = self.call(inputs, moved, not self.differenced)
-            costs += self.probe_cost(linear)
-            stays = ~(there.ratings.score <= found.ratings.score)
-            moved[stays], there.ratings.data[stays] = points[stays], found.ratings.data[stays]
-            there.outputs[stays] = found.outputs[stays]
-            if there.slopes is not None and found.slopes is not None:
-                there.slopes[stays] = found.slopes[stays]
-            points, found = moved, there
         values = found.ratings.value
         wanted = np.isfinite(values) & ~(values > trials.ceiling) | (found.slopes is not None)
         rows = _ALL if wanted.all() else wanted
         slopes = found.slopes
         if slopes is None:
-            sloping = take(trials._replace(points=points), rows)
+            sloping = take(trials, rows)
             slopes, calls = self._differences(inputs, sloping, found.outputs[rows], self.squares)
             costs[rows] += calls
         sloped = Calls(found.outputs[rows], slopes, found.ratings[rows])
@@ -222,7 +166,7 @@ class HostObjective(Functions):
             sloped = self._remembered(
                 self._near(inputs, points[rows], slopes), points[rows], *sloped[:2]
             )
-        return points, self._digest(inputs, points, found, sloped, rows), costs
+        return self._digest(inputs, points, found, sloped, rows), costs
 
     def _near(self, inputs: Inputs, points: np.ndarray, slopes: np.ndarray) -> Inputs:
         """With the tolerances that a search has at these points."""

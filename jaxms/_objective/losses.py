@@ -74,6 +74,10 @@ class Loss(NamedTuple):
         ratio, first, _, _ = self._terms(residuals)
         return first / ratio**0.5
 
+    def weights(self, residuals: Array) -> Array:
+        """Residuals times these have squares with the same slopes as the terms."""
+        return self._terms(residuals)[1] ** 0.5
+
     def influence(self, residuals: Array) -> tuple[Array, Array]:
         """Half the derivative of each term by its residual, and the derivative of that."""
         _, first, second, z = self._terms(residuals)

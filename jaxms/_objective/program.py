@@ -1,6 +1,5 @@
 """A traced objective with its constraints: values, derivatives, and the code compiled for them."""
 
-import functools
 import math
 import weakref
 from collections.abc import Callable, Sequence
@@ -8,14 +7,11 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxms._base.arrays import Array, namespace, own_numerics
 from jaxms._base.checks import is_traced
-from jaxms._base.cores import cores_per_device, side_by_side
 from jaxms._base.mesh import to_numpy
 from jaxms._objective.evaluation import Evaluation, Inputs, Linearization, exact_accuracy
-from jaxms._objective.linearized import Linearized
 from jaxms._objective.losses import Loss
 from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.rewrite import for_forward_mode, inner_jaxprs, uses, with_waves_stored
@@ -24,8 +20,6 @@ from jaxms._space.layout import flatten
 
 # What JAX raises for a direction of differentiation that some operation lacks.
 _MODE_ERRORS = (ValueError, TypeError, NotImplementedError)
-# For `linearize_rows`. Starting threads takes about as long as writing a tenth of those bytes.
-_ROWS_AT_ONCE, _BYTES_AT_ONCE, _WORK_WORTH_THREADS = 16, 2**26, 2**25
 _USUAL_TRIPS = 100  # a guess, for a loop whose length depends on the data
 
 
@@ -112,14 +106,14 @@ class Program:
         output, constraints = (flatten(p, x.dtype) for p in (leaves[:count], leaves[count:]))
         return jnp.asarray(output), jnp.asarray(constraints)
 
-    def _loss_of(self, operands: Sequence[Array], dtype: Any) -> Loss:
+    def loss_of(self, operands: Sequence[Array], dtype: Any) -> Loss:
         floats = namespace(operands[-1]).asarray(operands[-1])
         return Loss(self._loss or "linear", floats[-1].astype(dtype))
 
     def _value_of(self, output: Array, operands: Sequence[Array]) -> Array:
         if not self.squares:
             return output[0]
-        return jnp.sum(self._loss_of(operands, output.dtype).applied(output) ** 2)
+        return jnp.sum(self.loss_of(operands, output.dtype).applied(output) ** 2)
 
     def value(self, x: Array, operands: Sequence[Array]) -> tuple[Array, Array]:
         """The value to minimise and the constraints' values, at one point."""
@@ -138,32 +132,18 @@ class Program:
 
     def evaluate(self, inputs: Inputs, point: Array) -> Evaluation:
         """Values and derivatives at one point, in search coordinates."""
-        if self._wants_factor:
-            return self.linearized(inputs, point).evaluate(point)
         x = inputs.space.to_user(point)
         output, derivative, constraints, normals = self._differentiated(x, inputs.operands)
         derivative, normals = (part * inputs.space.stretch(x) for part in (derivative, normals))
-        return Evaluation(output, derivative, None, constraints, normals)
-
-    def linearized(self, inputs: Inputs, points: Array) -> Linearized:
-        """Of a fit: for one point under a trace, and otherwise for rows of them."""
-        linearize = self.linearize if is_traced((points, inputs)) else self.linearize_rows
-        loss = self._loss_of(inputs.operands, points.dtype)
-        return Linearized(lambda x: linearize(x, inputs.operands), inputs, loss)
-
-    def linearize_rows(self, rows: np.ndarray, operands: Sequence[Array]) -> Linearization:
-        """In NumPy, by one compiled program whatever their number."""
-        size = int(np.clip(_BYTES_AT_ONCE // max(self.bytes_per_point, 1), 1, _ROWS_AT_ONCE))
-        index = np.minimum(np.arange(len(rows) + -len(rows) % size), len(rows) - 1)
-        call = self.compiled(_linearize_each)
-        tasks = [functools.partial(call, rows[own], operands) for own in index.reshape(-1, size)]
-        is_worth_threads = self.work_per_point * size > _WORK_WORTH_THREADS and not self.calls_back
-        found = side_by_side(tasks, min(cores_per_device(), len(tasks)) if is_worth_threads else 1)
-        residuals, slopes, constraints, normals = (
-            (np.concatenate(parts) if len(parts) > 1 else parts[0])[: len(rows)]
-            for parts in zip(*to_numpy(found), strict=True)
-        )
-        return Linearization(residuals, slopes.mT, constraints, normals, exact_accuracy(rows.dtype))
+        if not self._wants_factor:
+            return Evaluation(output, derivative, None, constraints, normals)
+        loss = self.loss_of(inputs.operands, point.dtype)
+        if loss.name != "linear":
+            output, derivative = loss.applied(output), derivative * loss.slopes(output)[:, None]
+        # XLA fuses a sum with what makes its terms, and not a product.
+        gradient = 2 * (derivative.T * output).sum(axis=-1)
+        factor = jnp.concatenate([derivative, output[:, None]], axis=-1)
+        return Evaluation((output**2).sum(), gradient, factor, constraints, normals)
 
     def linearize(self, x: Array, operands: Sequence[Array]) -> Linearization:
         if self._wants_factor:
@@ -195,12 +175,6 @@ class Program:
         modes = (forward, jax.jacrev) if self._wants_factor else (_reverse, forward)
         trace = jax.make_jaxpr(derivative, static_argnums=0)
         return first_that_works(modes, lambda mode: trace(mode, x, operands))
-
-
-def _linearize_each(program: Program, rows: Array, operands: Sequence[Array]) -> tuple[Array, ...]:
-    """With each variable's slopes side by side in memory, as NumPy reads them fastest."""
-    found = jax.vmap(lambda x: program.linearize(x, operands))(rows)
-    return found.residuals, found.jacobian.mT, found.constraints, found.normals
 
 
 def _without_nan(jacobian: Array) -> Array:

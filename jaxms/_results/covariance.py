@@ -45,12 +45,15 @@ def as_fit(
     """
     xp = namespace(result, at_x, inputs)
     fixed = at_x if xp is np else jax.lax.stop_gradient(at_x)
-    unit_cov, active, at_bound, identifiable, rank = _unit_covariance(result, fixed, inputs)
+    root, active, at_bound, identifiable, rank = _unit_root(result, fixed, inputs)
+    unit_cov = root @ root.T
     if xp is not np:
         kept = at_x.jacobian, xp.where(active[:, None], at_x.normals, 0)
         unit_cov = _following(unit_cov, *(xp.where(at_bound, 0, part) for part in kept))
     rows, reported = _rows(at_x, outputs) if rows is None else rows, identifiable & ~at_bound
-    cov = unit_cov * noise_variance(statistics, at_x.residuals, rows, rank)[0]
+    variance = noise_variance(statistics, at_x.residuals, rows, rank)[0]
+    root = xp.where(reported[:, None], root * xp.sqrt(variance), np.nan)
+    cov = root @ root.T if xp is np else unit_cov * variance
     cov = xp.where(reported[:, None] & reported, cov, np.nan)
     # Searches that agree on a curve with loose parameters, such as a flat line, show nothing.
     is_determined = (identifiable | at_bound).all()
@@ -59,8 +62,10 @@ def as_fit(
         confirmations=(result.confirmations if result.confirmations is not None else 0)
         * is_determined,
         residuals=outputs.unflatten(at_x.residuals),
-        stderr=xp.sqrt(xp.diag(cov)),
+        # An error may be a number although its square is not.
+        stderr=np.hypot.reduce(root, axis=1, initial=0) if xp is np else xp.sqrt(xp.diag(cov)),
         cov=cov,
+        cov_root=root if xp is np else jax.lax.stop_gradient(root),
         at_bound=at_bound,
         identifiable=identifiable,
         dof=rows - rank,
@@ -98,13 +103,13 @@ def _rows(at_x: Linearization, outputs: OutputLayout) -> Array:
 
     A single one is rather a curve that is pinned at its origin, which SciPy counts.
     """
-    blank = ((at_x.residuals == 0) & (at_x.jacobian == 0).all(axis=1)).sum()
+    blank = ((at_x.residuals == 0) & (at_x.jacobian[: len(at_x.residuals)] == 0).all(axis=1)).sum()
     return len(at_x.residuals) - blank * (outputs.is_masked | (blank > 1))
 
 
-def _unit_covariance(result: Result, at_x: Linearization, inputs: Inputs) -> tuple[Array, ...]:
-    """(J'J)^-1; the active constraints; which variables are on a bound, and which identifiable;
-    and the rank of J.
+def _unit_root(result: Result, at_x: Linearization, inputs: Inputs) -> tuple[Array, ...]:
+    """A root of (J'J)^-1; the active constraints; which variables are on a bound, and which
+    identifiable; and the rank of J.
 
     Only directions that no bound or active constraint holds count. A variable is not identifiable
     if it moves along a direction that leaves the residuals unchanged.
@@ -136,7 +141,7 @@ def _unit_covariance(result: Result, at_x: Linearization, inputs: Inputs) -> tup
     unseen_share = xp.diag(allowed) - xp.where(seen[:, None], right**2, 0).sum(axis=0)
     identifiable = (unseen_share < by_precision(dtype, *_UNSEEN_SHARE)) & known
 
-    return spread.T @ spread, active, at_bound, identifiable, seen.sum()
+    return spread.T, active, at_bound, identifiable, seen.sum()
 
 
 @jax.custom_jvp

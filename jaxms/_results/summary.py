@@ -111,6 +111,12 @@ def evidence(result: Any) -> str:
             "weak: the data do not determine every parameter. Fix one or simplify the model, if "
             "some are redundant; otherwise a better fit may exist."
         )
+    if count == 0 and result.residuals is not None and result.best_hits >= STRONG_EVIDENCE:
+        return (
+            f"weak: {result.best_hits} searches reached the best value, but they are not "
+            "independent, or the residuals are no noise. The model may not suit the data, or a "
+            "better fit may exist. Plot the residuals."
+        )
     found = [
         "no independent search has confirmed",
         "only 1 search has confirmed",

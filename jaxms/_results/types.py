@@ -101,6 +101,8 @@ class Result:
         overflow: some list was full, and its worst entries were dropped.
         bounds: the box that was searched.
         residuals, stderr, cov, at_bound, identifiable: from `least_squares`, and otherwise None.
+        cov_root: a matrix R with `cov` = R R'. It keeps the digits that `cov` loses where
+            parameters all but cancel, as on x far from 0.
         dof: of a fit, the residuals less the parameters that they determine.
         loss, f_scale, absolute_sigma: of a fit, as they were given.
         labels: the variables' names where `x` is a plain vector that has some, and otherwise None.
@@ -135,6 +137,7 @@ class Result:
     dof: Array | None = None
     f_scale: Array | None = None
     absolute_sigma: Array | None = None
+    cov_root: Array | None = None
     loss: str | None = field(default=None, metadata={"static": True})
     labels: tuple[str, ...] | None = field(default=None, metadata={"static": True})
 

@@ -40,9 +40,17 @@ class Box(NamedTuple):
         return self.size > 0
 
     @property
+    def is_open(self) -> Array:
+        """For the lower limits, and for the upper ones."""
+        return namespace(self).stack([-self.lower, self.upper]) > horizon(self.lower.dtype)
+
+    @property
     def free(self) -> Array:
         """1 for each variable, and 0 for a fixed one."""
         return (self.width > 0).astype(self.lower.dtype)
+
+    def of(self, variables: Array) -> "Box":
+        return Box._make(None if part is None else part[..., variables] for part in self)
 
     def scale_at(self, points: Array) -> Array:
         """The width, or for a wide variable its own size at these points."""
@@ -107,7 +115,7 @@ def horizon(dtype: Any) -> float:
     return by_precision(dtype, 1e34, 1e100)
 
 
-def _finite(lower: Array, upper: Array) -> tuple[Array, Array]:
+def finite(lower: Array, upper: Array) -> tuple[Array, Array]:
     """The limits, with an open one so far out that the width is just finite."""
     xp, far = namespace(lower, upper), float(np.finfo(lower.dtype).max) / 4
     return xp.clip(lower, -far, far), xp.clip(upper, -far, far)
@@ -126,7 +134,7 @@ class Space(NamedTuple):
         cls, lower: Array, upper: Array, log: Array | None, periodic: Array | None = None
     ) -> "Space":
         space = cls(None, lower, upper, log)  # type: ignore[arg-type]
-        low, high = (space.to_search(side) for side in _finite(lower, upper))
+        low, high = (space.to_search(side) for side in finite(lower, upper))
         return space._replace(box=Box(low, high, None, periodic)).sized_by(
             np.zeros((1, len(low)), low.dtype)
         )
@@ -156,7 +164,7 @@ class Space(NamedTuple):
         """User coordinates, exactly on a limit where the search is: exp(log(a)) may miss a."""
         if self.log is None:
             return points
-        xp, (lower, upper) = namespace(self, points), _finite(self.lower, self.upper)
+        xp, (lower, upper) = namespace(self, points), finite(self.lower, self.upper)
         x = xp.where(self.log, xp.exp(xp.where(self.log, points, 0)), points)
         x = xp.where(points >= self.box.upper, upper, xp.clip(x, lower, upper))
         x = xp.where(points <= self.box.lower, lower, x)

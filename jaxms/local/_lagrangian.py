@@ -122,9 +122,7 @@ class Lagrangian(Solver):
         inner_trial = trial._replace(
             found=merit, limits=shifted, first=first | solved, goes_on=solved
         )
-        inner_trial = inner_trial._replace(
-            radius=radius, cutoff=np.inf, best=np.inf, tolerance=None
-        )
+        inner_trial = inner_trial._replace(radius=radius, cutoff=np.inf, best=np.inf)
         inner, info = self.inner._step(old.inner, inner_trial)
         ended = info.status != SearchStatus.UNFINISHED
 

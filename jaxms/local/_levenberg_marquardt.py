@@ -40,7 +40,6 @@ _STRONGEST = 1e2, 1e5
 # A wide variable's unit is at least so many times what changes the residuals by their own length.
 # One whose effect is less than this share of that length is damped by its size instead.
 _SENSITIVITIES, _WEAKEST = 10.0, 0.01
-_ROUNDINGS = 100  # a redundant parameter then drifts by one part in so many of its unit
 # Damping that holds a variable still, against columns of at most that strength.
 _HOLDING = 1e7, 1e20
 # A search has converged when the model promises less than this share of the value.
@@ -88,7 +87,6 @@ class LevenbergMarquardt(Solver):
     """
 
     _needs_factor: ClassVar[bool] = True
-    _takes_projections: ClassVar[bool] = True
     _uses_unit: ClassVar[bool] = False
 
     def _init(self, n: int, dtype: np.dtype) -> _State:
@@ -114,7 +112,6 @@ class LevenbergMarquardt(Solver):
         frame = trial.frame._replace(unit=new_unit)
         projected = materialize(projected_gradient(trial.point, found.gradient, frame))
         pull = projected / norm / norm / new_narrowing
-        pull = pull if trial.linear is None else xp.where(trial.linear, 0, pull)
         squared_pull, steepest = over_variables([pull * pull], [xp.abs(projected)])
         usable = xp.isfinite(found.value) & xp.isfinite(steepest)
         fall = old.value - found.value
@@ -135,8 +132,6 @@ class LevenbergMarquardt(Solver):
         held = xp.where(accepted, gradient == 0, old.held) | (old.stopped & ~first & ~old.releases)
         held &= frame.touches(x)
         added = xp.where(accepted, damping, damping - old.damping)
-        if trial.linear is not None:
-            added = added + xp.where(accepted & trial.linear, _against_drift(strength), 0)
         added = xp.where(held, by_precision(dtype, *_HOLDING) ** 2, added)
         scales = xp.where(held, 0, frame.unit / narrowing / norm)
         stacked = _stacked(found.factor, scales, 1 / norm, old.factor, accepted, xp.sqrt(added))
@@ -165,7 +160,6 @@ class LevenbergMarquardt(Solver):
         promise = -slope - (bend - damping * ss) * value
 
         tolerance = by_precision(dtype, *_FTOL)
-        tolerance = tolerance if trial.tolerance is None else xp.maximum(trial.tolerance, tolerance)
         small = (length <= 0.01) | (xp.abs(promise) <= tolerance * value)
         is_faint = xp.abs(old.promise) <= xp.maximum(blur, by_precision(dtype, *_FAINT)) * value
         stuck = ~accepted & ((old.length <= 1) | is_faint | old.releases)
@@ -232,18 +226,7 @@ def _measures(trial: StepInput, norm: Array) -> tuple[Array, Array, Array]:
     strength = xp.where(unit > 0, effect * (unit / reference), 0)
     in_a_box = xp.maximum(strength / by_precision(norm.dtype, *_STRONGEST), 1)
     narrowing = xp.where(wide, xp.maximum(strength, _WEAKEST), in_a_box)
-    if trial.linear is not None:
-        is_free = trial.linear & (strength > 0)
-        narrowing = xp.where(is_free, strength / by_precision(norm.dtype, *_STRONGEST), narrowing)
     return unit, strength, narrowing
-
-
-def _against_drift(strength: Array) -> Array:
-    """The damping that keeps rounding from driving two redundant linear parameters far apart."""
-    least = (
-        _ROUNDINGS * np.finfo(strength.dtype).eps * by_precision(strength.dtype, *_STRONGEST) ** 2
-    )
-    return least.item() / namespace(strength).maximum(strength, 1)
 
 
 def _next_damping(old: _State, fall: Array, accepted: Array) -> Array:

@@ -67,8 +67,6 @@ class StepInput(NamedTuple):
     cutoff: Array  # a search that will plainly end above this may stop early
     best: Array  # see `Jobs`
     limits: Limits  # (constraints, 1), or with a column for each lane
-    tolerance: Array = None  # see `Jobs`
-    linear: Array = None  # (n, lanes) variables that are solved for at each point, or None
     wide: Array = None  # (n, 1), or with a column for each lane
     scale: Array = None  # (n, lanes) see `Box.scale_at`
     frame: Frame = None  # type: ignore[assignment]
@@ -96,8 +94,6 @@ class Solver:
     lanes: int | None = field(default=None, kw_only=True)
 
     _needs_factor: ClassVar[bool] = False
-    # It can go on from another point than it asked for, if that is lower.
-    _takes_projections: ClassVar[bool] = False
     # It runs a whole search inside `_evaluate`, so nothing can count or interrupt its calls.
     _hides_calls: ClassVar[bool] = False
     # Its steps and tolerances follow the frame's unit, so a better unit is worth another pass.

@@ -29,16 +29,9 @@ class Jobs(NamedTuple):
     starts: Array  # (searches, n)
     radius: Array  # (searches,) the length of the first step
     cutoff: Array  # (searches,) a search that will plainly end above this may stop early
-    # (searches,) So may one that crawls, far above this. NaN marks a start that is known to be a
-    # minimum, and needs no test for a saddle, which could end at another copy of it.
-    best: Array
+    best: Array  # (searches,) so may one that crawls, far above this
     count: Array  # ()
     homes: Homes | None = None  # a search that is falling back into its home ends there
-    # Only a fit has these:
-    steps: Array = None  # (searches,) the most that it may take
-    tolerance: Array = None  # (searches,) a gain of this share of the value is not worth a step
-    linear: Array = None  # (searches, n) the parameters to solve for at each of its points
-    fence: Array = None  # (searches, 2, n) limits that end it as if it had run out of steps
 
     @classmethod
     def plain(cls, starts: Array, count: Array) -> "Jobs":

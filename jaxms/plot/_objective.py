@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib import colors
 from matplotlib.axes import Axes
 
-from jaxms._api.confidence import precision_of, threshold_rise
+from jaxms._api.confidence import precision_of
 from jaxms._api.minimize import least_squares, minimize
-from jaxms._api.options import statistics_of
 from jaxms._api.problem import Request, read_problem
 from jaxms._base.precision import computing_in
 from jaxms._base.status import Status
+from jaxms._results.thresholds import statistics_of, threshold_rise
 from jaxms._results.types import Result
 from jaxms._space.bounds import Bounds
 from jaxms._space.layout import flatten

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxms
-from jaxms._objective.counts import deviance_residuals, deviance_slopes
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = np.linspace(0, 12, 64)
@@ -47,10 +46,8 @@ def test_one_curve_and_a_stack_reach_the_likeliest_parameters(truth):
     ys = counts(truth, (40,))
     many = jaxms.curve_fit_many(decay, T, ys, noise="poisson")
     for i, y in enumerate(ys[:6]):
-        best, one = (
-            likeliest(functools.partial(deviance, y=y), truth),
-            jaxms.curve_fit(decay, T, y, noise="poisson"),
-        )
+        best = likeliest(functools.partial(deviance, y=y), truth)
+        one = jaxms.curve_fit(decay, T, y, noise="poisson")
         assert_allclose([one[0], many[0][i]], [best] * 2, rtol=2e-3, atol=2e-4)
         assert_allclose([one.result.fun, many.result.fun[i]], deviance(best, y), atol=2e-3)
         assert_allclose(many[1][i], one[1], rtol=0.02)
@@ -72,10 +69,8 @@ def test_intervals_end_where_the_likelihood_ratio_says():
 
 
 def test_counts_with_gaps_in_jax():
-    y, model = (
-        np.where(np.arange(64) % 5 == 0, np.nan, counts(TRUTHS[0])),
-        functools.partial(decay, xp=jnp),
-    )
+    y = np.where(np.arange(64) % 5 == 0, np.nan, counts(TRUTHS[0]))
+    model = functools.partial(decay, xp=jnp)
     kept = np.isfinite(y)
     popt, pcov = jaxms.curve_fit(decay, T[kept], y[kept], noise="poisson")
     one = jaxms.curve_fit(model, T, y, noise="poisson", nan_policy="omit")
@@ -92,13 +87,6 @@ def test_counts_under_a_trace_and_in_a_compiled_stack():
     for fit in (traced, jaxms.curve_fit_many(model, T, ys, noise="poisson", compiled=True)):
         assert_allclose(fit[0][2], popt, rtol=1e-3)
         assert_allclose(fit[1][2], pcov, rtol=0.01)
-
-
-def test_the_slopes_of_the_deviance():
-    mean, y = np.meshgrid([-2, 1e-9, 1e-3, 0.9, 3.00001, 40], [0, 1, 3, 50.0])
-    step = 1e-6 * abs(mean)
-    rise = deviance_residuals(mean + step, y) - deviance_residuals(mean - step, y)
-    assert_allclose(deviance_slopes(mean, y), rise / (2 * step), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -189,54 +189,20 @@ def test_a_narrow_rival_far_from_the_origin_is_no_alias():
         jaxms.curve_fit(peak, t, y, bounds=box)
 
 
-def test_a_wave_on_timestamps_says_to_move_the_origin():
-    t = 1_700_000_000 + np.arange(100) * 60
-    y = orbit(t - t[0], 2, 700, 1, 5) + 0.1 * np.random.default_rng(1).normal(size=100)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        jaxms.curve_fit(orbit, t, y)
-    assert any("subtract an origin" in str(each.message) for each in caught)
-    with warnings.catch_warnings(action="error"):
-        assert jaxms.curve_fit(orbit, t - t.min(), y)[0][1] == pytest.approx(700, rel=0.01)
+def test_a_polynomial_that_float64_cannot_hold_says_so():
+    u = np.linspace(-1, 1, 100)
+    y = np.polynomial.chebyshev.chebval(u, np.ones(5)) + 0.1 * np.random.default_rng(0).normal(
+        size=100
+    )
+    with pytest.warns(OptimizeWarning, match="float64 has too few digits"):
+        jaxms.curve_fit(lambda t, *p: np.polyval(p, t), 1.7e9 + 100 * u, y, np.ones(5))
 
 
-def quartic(t, a, b, c, d, e):
-    return a * t**4 + b * t**3 + c * t**2 + d * t + e
-
-
-@pytest.mark.parametrize(
-    ("model", "first", "span", "options"),
-    [
-        (lambda t, a, b, c: a * t**2 + b * t + c, 1.7e9, 20_000, {}),
-        pytest.param(
-            lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d,
-            1.7e9,
-            30 * 86_400,
-            {},
-            marks=pytest.mark.slow,
-        ),
-        (quartic, 2000, 20, {"constraints": {"type": "ineq", "fun": lambda p: 1e3 - p[0]}}),
-        (quartic, 2000, 20, {}),
-    ],
-    ids=["a parabola over hours", "a cubic over a month", "constrained", "a quartic over years"],
-)
-def test_a_polynomial_on_dates_is_right_or_says_to_move_the_origin(model, first, span, options):
-    u, terms = np.linspace(-1, 1, 100), model.__code__.co_argcount - 1
-    y = np.polynomial.chebyshev.chebval(u, np.ones(terms))
-    y += 0.1 * np.random.default_rng(0).normal(size=100)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        fit = jaxms.curve_fit(model, first + span * (u + 1) / 2, y, **options)
-    least = np.sum((np.polyval(np.polyfit(u, y, terms - 1), u) - y) ** 2)
-    is_warned = any("subtract an origin" in str(each.message) for each in caught)
-    assert is_warned or fit.result.fun < 1.01 * least
-
-
-@pytest.mark.parametrize(("first", "is_advised"), [(0, False), (2000, True)])
-def test_a_lost_covariance_says_to_move_an_origin_that_is_off_zero(first, is_advised):
-    t = first + np.arange(20.0)
+def test_redundant_parameters_blame_no_origin():
+    t = 2000 + np.arange(20.0)
     y = 0.5 * t + 0.1 * np.random.default_rng(0).normal(size=20)
-    with pytest.warns(OptimizeWarning, match="do not determine a, b") as caught:
+    with pytest.warns(OptimizeWarning, match=r"do not determine a, b\.$"):
         jaxms.curve_fit(lambda t, a, b: (a + b) * t, t, y)
-    assert any("subtract an origin" in str(each.message) for each in caught) == is_advised
 
 
 @pytest.mark.parametrize(("constant", "is_warned"), [(1, False), (1e8, True)])
@@ -286,7 +252,7 @@ def test_points_with_no_weight_hide_no_warning():
 def test_a_best_minimum_that_explains_nothing_warns():
     with pytest.warns(OptimizeWarning, match="where the errors allow about 1"):
         jaxms.curve_fit(orbit, *nights(1e6, 0), sigma=5, absolute_sigma=True)
-    box = [0, 3, -4, -1], [5, 9, 4, 1]
+    box = [0, 0.6, -4, -1], [5, 9, 4, 1]
     with pytest.warns(OptimizeWarning, match="than it could of noise"):
         jaxms.curve_fit(orbit, TIMES, np.random.default_rng(0).normal(size=40), bounds=box)
 

@@ -14,7 +14,7 @@ import jaxms
 from bench.stack_models import MORE_TUNING, TUNING, peak
 from jaxms import CurveStatus
 from jaxms._base.compat import enable_x64
-from jaxms._drivers.stack import driver
+from jaxms._fit.stack import driver
 
 pytestmark = pytest.mark.filterwarnings("error")
 PEAK = TUNING["peak"]
@@ -200,7 +200,7 @@ def test_an_image_whose_first_rows_are_background_is_searched_as_well_as_any():
 
 def test_a_file_that_is_mapped_to_memory_is_read_in_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "_LOOKED_AT", 50)
-    monkeypatch.setattr("jaxms._engine.stack.hosted._NUMBERS_A_CHUNK", 100 * 100)
+    monkeypatch.setattr("jaxms._fit.stack.hosted._NUMBERS_A_CHUNK", 100 * 100)
     np.save(tmp_path / "y.npy", (10 * Y + 100).round().astype(np.uint16).T.reshape(100, 20, 15))
     y = np.moveaxis(np.load(tmp_path / "y.npy", mmap_mode="r"), 0, -1)
     popt, pcov = jaxms.curve_fit_many(peak, X, y)

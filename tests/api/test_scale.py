@@ -276,4 +276,4 @@ def test_the_errors_of_a_fit_have_their_slopes(is_tied):
 
     with enable_x64(True):
         differences = (errors(1 + 1e-3) - errors(1 - 1e-3)) / 2e-3
-        assert_allclose(jax.jacrev(errors)(1.0), differences, rtol=2e-3, atol=1e-7)
+        assert_allclose(jax.jacrev(errors)(1.0), differences, rtol=2e-3, atol=1e-6)

@@ -1,13 +1,10 @@
 """`curve_fit` on a wave that was seen in sessions far apart."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy.optimize import OptimizeWarning
 
 import jaxms
-from jaxms._api.curve import search
 
 pytestmark = pytest.mark.filterwarnings("ignore:Other parameters fit")
 
@@ -21,33 +18,37 @@ T = np.concatenate([start + np.sort(RANDOM.uniform(0, 10, 150)) for start in (0,
 Y = wave(T, 1, 3.7, 0.4, 0.2) + 0.2 * RANDOM.normal(size=len(T))
 
 
-@pytest.fixture(autouse=True)
-def never_sure(monkeypatch):
-    for module in (search, jaxms._api.curve.doubts):
-        monkeypatch.setattr(module, "STRONG_EVIDENCE", np.inf)
+def test_the_cycles_in_the_gaps_are_counted():
+    assert jaxms.curve_fit(wave, T, Y)[0][1] == pytest.approx(3.699999, abs=2e-6)
 
 
-def test_it_warns_of_miscounted_cycles_and_of_a_limit_that_comes_after_the_first_search():
-    with pytest.warns(OptimizeWarning, match="miscounted"):
-        first = jaxms.curve_fit(wave, T, Y, callback=lambda result: None).result
-    with warnings.catch_warnings(action="ignore"):
-        whole = jaxms.curve_fit(wave, T, Y).result
-    for most in (first.nfev, first.nfev + 2000, whole.nfev - 300):
+def test_and_in_a_stack_of_two_nights():
+    random = np.random.default_rng(1)
+    t = np.concatenate([start + np.sort(random.uniform(0, 10, 40)) for start in (0, 200)])
+    truths = random.uniform([0.8, 3, -3, -1], [1.2, 4, 3, 1], (300, 4))
+    noise = 0.2 * random.normal(size=(300, 80))
+    fit = jaxms.curve_fit_many(wave, t, wave(t, *truths.T[..., None]) + noise)
+    assert (fit.result.fun <= np.sum(noise**2, axis=1)).all()
+
+
+def test_a_limit_holds_at_any_stage():
+    whole = jaxms.curve_fit(wave, T, Y).result
+    for most in (whole.nfev // 10, whole.nfev // 2, whole.nfev - 30):
         with pytest.warns(OptimizeWarning, match="cut short"):
             cut = jaxms.curve_fit(wave, T, Y, max_evals=most).result
         assert cut.status == jaxms.Status.MAX_EVALS and cut.nfev <= most
     assert cut.fun == pytest.approx(whole.fun, rel=1e-3)
 
 
-def test_an_interruption_leaves_a_fit_of_all_the_data(monkeypatch):
-    def interrupted(fit):
+def test_an_interruption_leaves_a_fit_of_all_the_data():
+    def interrupted(result):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search, "_within_errors", interrupted)
+    t, y = np.tile(T, 10), np.tile(Y, 10)
     with pytest.raises(KeyboardInterrupt) as caught:
-        jaxms.curve_fit(wave, T, Y)
+        jaxms.curve_fit(wave, t, y, callback=interrupted)
     result = caught.value.result
-    assert result.fun == pytest.approx(np.sum((wave(T, *result.x) - Y) ** 2))
+    assert result.fun == pytest.approx(np.sum((wave(t, *result.x) - y) ** 2))
     assert len(caught.value.__notes__) == 1
 
 

@@ -15,7 +15,7 @@ from scipy import integrate, optimize
 from zoo import DECAY, TIMES
 
 import jaxms
-from jaxms._api.curve import watchdog
+from jaxms._fit import watchdog
 
 pytestmark = pytest.mark.filterwarnings("error")
 P0 = 2, 0.7
@@ -225,7 +225,7 @@ def test_broadcasting_is_used_only_where_it_gives_the_same_numbers():
     rate = optimize.curve_fit(decay, TIMES, DECAY)[0][1]
     assert_fits(jaxms.curve_fit(normalised, TIMES, DECAY), normalised)
     assert_fits(jaxms.curve_fit(wrong_only_near_the_answer, TIMES, DECAY))
-    for vectorized, most in ((None, 2), (True, 2), (False, 0)):
+    for vectorized, most in ((None, 3), (True, 3), (False, 0)):
         assert_fits(jaxms.curve_fit(f := counted(decay), TIMES, DECAY, vectorized=vectorized))
         assert max(map(len, f.calls)) == most
     with pytest.raises(TypeError, match="vectorized=True"):

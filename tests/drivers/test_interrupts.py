@@ -15,7 +15,7 @@ from zoo import assert_same, solve
 import jaxms
 from bench.stack_models import TUNING, peak
 from jaxms import CurveStatus, Status
-from jaxms._drivers.stack.driver import StackDriver
+from jaxms._fit.stack.driver import StackDriver
 
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 

@@ -14,7 +14,7 @@ import jaxms
 from bench import counting
 from jaxms._base import device
 from jaxms._base.compat import enable_x64
-from jaxms._drivers.stack import driver
+from jaxms._fit.stack import driver
 
 HANSEN = jaxms.problems.get("hansen")
 T = np.linspace(0, 4, 60)

@@ -29,6 +29,16 @@ _IGNORED_OPTIONS = {
 }
 
 
+def parameter_names(f: Callable[..., Any]) -> list[str]:
+    """Those after the first that can be given by position."""
+    try:
+        parameters = inspect.signature(f).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    by_position = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return [parameter.name for parameter in parameters if parameter.kind in by_position][1:]
+
+
 def read_p0(p0: Any) -> Array:
     if p0 is None:
         return None
@@ -43,11 +53,24 @@ def read_p0(p0: Any) -> Array:
     return start
 
 
-def count_parameters(names: list[str], p0: Array) -> int:
-    if p0 is None and not names:
-        raise ValueError("Unable to determine number of fit parameters. Give p0.")
-    check_parameter_count(count := len(names) if p0 is None else p0.shape[-1])
+def count_parameters(f: Callable[..., Any], p0: Array, bounds: Any) -> int:
+    """By p0, or the signature; or the bounds, where f takes any number of them."""
+    count = len(parameter_names(f)) if p0 is None else p0.shape[-1]
+    if p0 is None and (count == 0 or _takes_any_number(f)):
+        counts = [np.shape(side)[-1] for side in read_sides(bounds)[0] if np.ndim(side)]
+        if not counts or max(counts) < max(count, 1):
+            raise ValueError(
+                "Unable to determine number of fit parameters. Give p0, or bounds with an entry "
+                "for each."
+            )
+        count = max(counts)
+    check_parameter_count(count)
     return count
+
+
+def _takes_any_number(f: Callable[..., Any]) -> bool:
+    kinds = (parameter.kind for parameter in inspect.signature(f).parameters.values())
+    return inspect.Parameter.VAR_POSITIONAL in kinds
 
 
 def read_sides(bounds: Any) -> tuple[list[Any], Any, Any]:

@@ -1,168 +1,27 @@
-"""A curve's data. This alone decides which points count, and how much, in any kind of call."""
+"""Reading a curve's data, and leaving out the points that are masked or missing."""
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date, timedelta
 from typing import Any
 
 import jax
 import numpy as np
-from scipy import linalg
 
-from jaxms._api.curve import rows
-from jaxms._api.curve.rows import in_unit, unit_of
-from jaxms._base.arrays import Array, by_precision, namespace
+from jaxms._base.arrays import Array, namespace
 from jaxms._base.checks import is_pandas, is_traced
 from jaxms._base.masks import as_numpy, with_masks_shown
-from jaxms._objective.counts import deviance_residuals, rough_sigma, sigma_at
+from jaxms._fit import rows
+from jaxms._fit.data import CurveData
+from jaxms._fit.rows import in_unit, unit_of
+from jaxms._objective.counts import rough_sigma
 from jaxms._objective.tables import to_array
 
 DATES = (
     "Turn dates into numbers first, such as the days since the first: "
     "(t - t.min()) / np.timedelta64(1, 'D')."
 )
-_SAFE_IN_FLOAT32 = 1e10
-_MOST_AXES, _SHOWN_ROWS = 8, 10
-# A fit is exact if it misses the data by this share of their spread, in float32 and float64, or by
-# so many of their roundings.
-_EXACT, _ROUNDINGS = (1e-6, 1e-11), 10
-
-
-@dataclass(frozen=True, eq=False)
-class CurveData:
-    """The model always gives every row. `y` and `sigma` hold those that are `kept`."""
-
-    x: Any  # as the model gets it
-    shape: tuple[int, ...]  # of ydata
-    y: Array
-    sigma: Array = None  # a vector of errors, or a covariance matrix
-    kept: np.ndarray | None = None  # the rows' numbers, if not all count
-    gaps: Array = None  # rows that do not count either, but cannot be cut out of a trace
-    is_complex: bool = False
-    is_counts: bool = False  # then `sigma` is only rough, and the residuals are the deviance's
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def count(self) -> Array:
-        """The real numbers that are fitted, from which the degrees of freedom follow."""
-        return (len(self.y) if self.gaps is None else (~self.gaps).sum()) * (1 + self.is_complex)
-
-    @property
-    def exact(self) -> Array:
-        """The sum of squares of an exact fit, as of data with no noise."""
-        dtype = jax.dtypes.canonicalize_dtype(float)
-        size, spread = (abs(self.whitened(y)) for y in (self.y, self.y - self.y.mean()))
-        spread = by_precision(dtype, *_EXACT) * namespace(size).minimum(spread, size)
-        return ((spread + _ROUNDINGS * float(np.finfo(dtype).eps) * size) ** 2).sum()
-
-    @property
-    def overtaxes_float32(self) -> bool:
-        """Whether squares of the residuals could underflow or overflow there."""
-        return not 1 / _SAFE_IN_FLOAT32 < abs(self.whitened(self.y)).max() < _SAFE_IN_FLOAT32
-
-    @functools.cached_property
-    def axes(self) -> list[Array]:
-        """The independent variables in the rows that count, as far as `x` shows them."""
-        found: list[Array] = []
-        for array in rows.arrays_in(self.x):
-            array = array if is_traced(array) else np.asarray(array)
-            array = abs(array) if array.dtype.kind == "c" else array
-            matched = rows.by_row(array, self.shape)
-            found += [array.ravel()] if matched is None else list(self.cut(matched[:_MOST_AXES]))
-        return [axis for axis in found if axis.size][:_MOST_AXES]
-
-    def cut(self, numbers: Array) -> Array:
-        return numbers if self.kept is None else numbers[..., self.kept]
-
-    def rows_where(self, flags: np.ndarray) -> str:
-        """For a message: the user's numbers for these of the rows that count."""
-        return _listed_rows(self.cut(np.arange(self.size))[flags])
-
-    def misfits(self, curves: Array, leading: int = 0) -> Array:
-        """The residuals of what the model returned, behind so many `leading` axes."""
-        curves = self.cut(rows.flattened(curves, self.shape, leading))
-        if self.is_counts:
-            return self._ungapped(deviance_residuals(curves, self.y))
-        return self.whitened(curves - self.y)
-
-    @property
-    @np.errstate(all="ignore")
-    def flat_misfits(self) -> Array:
-        """The residuals of the best constant."""
-        if self.is_counts:
-            return self.misfits(self.y.mean())
-        ones, y = self.whitened(np.ones(len(self.y))), self.whitened(self.y)
-        ones = ones / abs(ones).max()
-        return ones * (ones @ y) / (ones @ ones) - y
-
-    def _ungapped(self, numbers: Array) -> Array:
-        return numbers if self.gaps is None else jax.numpy.where(self.gaps, 0, numbers)
-
-    def as_gaussian(self, curve: Array = None) -> "CurveData":
-        """Counts with errors that do not move: rough ones, or those at this curve."""
-        sigma = self.sigma
-        if self.is_counts and curve is not None:
-            sigma = sigma_at(self.cut(rows.flattened(curve, self.shape)))
-        return replace(self, sigma=sigma, is_counts=False)
-
-    def whitened(self, numbers: Array) -> Array:
-        """Differences along the last axis, in units of their uncertainty."""
-        xp, numbers = namespace(numbers, self.sigma, self.gaps), self._ungapped(numbers)
-        if self.sigma is None:
-            return numbers
-        if self.sigma.ndim == 1:
-            return numbers / self.sigma
-        if xp is np:
-            return linalg.solve_triangular(self.root, numbers.T, lower=True, check_finite=False).T
-        root = xp.asarray(self.root, numbers.dtype)
-        return jax.scipy.linalg.solve_triangular(root, numbers.T, lower=True).T
-
-    @property
-    def weights(self) -> Array:
-        """The inverse of each point's error; under a covariance, given the points before it."""
-        if self.sigma is None:
-            return np.ones(len(self.y))
-        return 1 / (self.sigma if self.sigma.ndim == 1 else self.root.diagonal())
-
-    @functools.cached_property
-    def root(self) -> Array:
-        """The lower Cholesky factor of a covariance matrix."""
-        try:
-            return namespace(self.sigma).linalg.cholesky(self.sigma)
-        except np.linalg.LinAlgError as error:
-            raise ValueError("`sigma` must be positive definite.") from error
-
-    def without(self, dropped: np.ndarray) -> "CurveData":
-        """Less these of the rows that count."""
-        if not dropped.any():
-            return self
-        if dropped.all():
-            raise ValueError("`ydata` must not be empty, but every row is NaN or masked.")
-        own, sigma = np.flatnonzero(~dropped), self.sigma
-        if sigma is not None:
-            sigma = sigma[own] if sigma.ndim == 1 else sigma[np.ix_(own, own)]
-        kept = own if self.kept is None else self.kept[own]
-        return replace(self, y=self.y[own], sigma=sigma, kept=kept)
-
-    def with_x_cut(self) -> "CurveData":
-        """With only the rows that count in `x` too."""
-        x = self.x if self.kept is None else rows.only_rows(self.x, self.kept, self.size)
-        return replace(self, x=x, shape=self.y.shape, kept=None)
-
-    def spread_to(self, shape: tuple[int, ...]) -> "CurveData":
-        """One number for ydata, such as 0, stands for every row that the model gives."""
-        if self.size != 1 or math.prod(shape) <= 1:
-            return self
-        y, sigma = (a if a is None else a.repeat(math.prod(shape)) for a in (self.y, self.sigma))
-        return replace(self, shape=shape, y=y, sigma=sigma, gaps=None)
-
-    def missing_x(self) -> np.ndarray:
-        """Which of the rows that count have NaN anywhere in `x`."""
-        return self.cut(_in_any(np.isnan, rows.arrays_in(self.x, with_dates=True), self.shape))
 
 
 def read_curve_data(
@@ -178,13 +37,13 @@ def read_curve_data(
     is_table = isinstance(x, dict) or (is_pandas(x) and x.ndim == 2)
     is_checked = not is_table and (isinstance(x, tuple) or _is_array(x) or rows.is_dates(x))
     xs = rows.arrays_in(x, with_dates=True) if is_checked else []
-    masked = _in_any(np.ma.getmaskarray, _masked([*rows.arrays_in(x), y, *errors]), y.shape)
+    masked = rows.in_any(np.ma.getmaskarray, _masked([*rows.arrays_in(x), y, *errors]), y.shape)
     _check_finite({"xdata": xs, "ydata": [y]}, masked, y.shape, check_finite, nan_policy)
 
     x, y, sigma, xs, errors = (unmasked(part) for part in (x, y, sigma, xs, errors))
     data = CurveData(x, y.shape, y.ravel(), sigma, is_complex=y.dtype.kind == "c")
     if nan_policy == "omit":
-        masked = masked | _in_any(lambda array: array != array, [*xs, y, *errors], y.shape)
+        masked = masked | rows.in_any(lambda array: array != array, [*xs, y, *errors], y.shape)
     data = _with_gaps(data, masked) if is_traced(masked) else data.without(masked)
     if data.sigma is not None and not is_traced(data.sigma):
         if data.sigma.ndim == 2:
@@ -269,11 +128,6 @@ def unmasked(tree: Any) -> Any:
     return plain(tree) if has_masks else tree
 
 
-def _listed_rows(numbers: np.ndarray) -> str:
-    more = len(numbers) - _SHOWN_ROWS
-    return f"{numbers[:_SHOWN_ROWS].tolist()}" + f" and {more:,} more" * (more > 0)
-
-
 def _is_array(x: Any) -> bool:
     return isinstance(x, np.ndarray | jax.Array) or is_pandas(x)
 
@@ -291,21 +145,6 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...]) -> Array:
     return sigma.ravel() if sigma.shape == shape else sigma
 
 
-def _in_any(flagged: Any, arrays: list[Array], shape: tuple[int, ...]) -> Array:
-    """Which rows have a flagged entry in any of the arrays."""
-    found = np.zeros(math.prod(shape), bool)
-    for array in arrays:
-        flags = flagged(array if is_traced(array) or np.ma.is_masked(array) else np.asarray(array))
-        if (matched := rows.by_row(flags, shape)) is not None:
-            found = matched.any(axis=0) | found
-        elif np.ma.is_masked(array):
-            raise ValueError(
-                f"xdata has masked values, but its shape {array.shape} does not show which points "
-                f"of ydata, of shape {shape}, they belong to. Mask ydata instead."
-            )
-    return found
-
-
 def _check_finite(
     named: dict[str, list[Array]],
     masked: np.ndarray,
@@ -320,16 +159,16 @@ def _check_finite(
         raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
     for name, arrays in named.items():
         plain = [np.ma.filled(array, 0) for array in arrays if not is_traced(array)]
-        if nan_policy == "raise" and (_in_any(np.isnan, plain, shape) & ~masked).any():
+        if nan_policy == "raise" and (rows.in_any(np.isnan, plain, shape) & ~masked).any():
             raise ValueError(f"The input contains nan values, in {name}.")
         # No curve fits a y that is not finite, whether or not a check was asked for.
-        is_bad = _in_any(lambda array: ~np.isfinite(array), plain, shape) & ~masked
+        is_bad = rows.in_any(lambda array: ~np.isfinite(array), plain, shape) & ~masked
         if nan_policy == "omit" and not checks:
-            is_bad &= ~_in_any(np.isnan, plain, shape)
+            is_bad &= ~rows.in_any(np.isnan, plain, shape)
         if is_bad.any() and (checks or name == "ydata"):
             raise ValueError(
                 f"array must not contain infs or NaNs, but {name} does in the rows "
-                f"{_listed_rows(np.flatnonzero(is_bad))}. Pass nan_policy='omit' to "
+                f"{rows.listed(np.flatnonzero(is_bad))}. Pass nan_policy='omit' to "
                 "leave out those with NaN, or mask them."
             )
 

@@ -10,25 +10,19 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxms._api.curve import answer, arguments, doubts, labels
+from jaxms._api.curve import arguments, direct, labels
 from jaxms._api.curve.data import as_counts, read_curve_data
-from jaxms._api.curve.local import LocalFit, minpacks_factors, scipys_fit
-from jaxms._api.curve.model import Model, first_call, parameter_names
-from jaxms._api.curve.rows import unit_of
-from jaxms._api.curve.search import POINTS_A_CALL, Fitting, searched
+from jaxms._api.curve.first_call import first_call
 from jaxms._api.curve.traced import fit_under_a_trace
-from jaxms._api.curve.watchdog import watching
 from jaxms._api.problem import in_trace
 from jaxms._base.checks import fits_in_memory
 from jaxms._base.precision import DOUBLE, computing_in
+from jaxms._fit.evaluate import POINTS_A_CALL
+from jaxms._fit.local import minpacks_factors
+from jaxms._fit.model import Model
+from jaxms._fit.rows import unit_of
+from jaxms._fit.views import Curve
 from jaxms._methods.protocol import Method
-from jaxms._objective.blackbox import BlackBox
-from jaxms._objective.evaluation import Linearization
-from jaxms._results.types import Result
-
-# Of `maxfev`, so many calls are kept for the covariance, and so many for each parameter; but no
-# more than this share of what is left.
-_FOR_ERRORS, _FOR_ERRORS_A_PARAMETER, _AT_MOST = 16, 16, 0.5
 
 
 @jax.tree_util.register_pytree_node_class
@@ -84,8 +78,8 @@ def curve_fit(
     computes in float64, as one of `minimize` does. The arguments mean what they do in SciPy.
 
     It gives an `OptimizeWarning` if a limit cut the search short, if the data do not determine
-    every parameter, if other parameters fit about as well, if the best of several minima
-    explains the data poorly, or if far gaps or a far origin in `xdata` leave the fit in doubt.
+    every parameter, if other parameters fit about as well, or if the best of several minima
+    explains the data poorly.
 
     Args:
         bounds: `(lower, upper)`, SciPy's `Bounds`, or `jaxms.Bounds` for log scales and phases.
@@ -110,12 +104,12 @@ def curve_fit(
     began, xdata = time.monotonic(), arguments.in_its_own_order(xdata)
     is_traced = in_trace(xdata, ydata, p0, sigma, bounds, kwargs.get("rng"))
     with contextlib.nullcontext() if is_traced else computing_in(DOUBLE):
-        names, size = parameter_names(f), math.prod(getattr(ydata, "shape", ()))
+        names, size = arguments.parameter_names(f), math.prod(getattr(ydata, "shape", ()))
         fits_in_memory(8 * size * len(names), f"A fit of {size:,} points", "Bin them.", True)
         p0, bounds = labels.by_parameter(p0, bounds, names)
         xdata, sigma = labels.x_like_ydata(xdata, ydata), labels.like_ydata("sigma", sigma, ydata)
         p0 = arguments.read_p0(p0)
-        box = arguments.read_box(bounds, n := arguments.count_parameters(names, p0))
+        box = arguments.read_box(bounds, n := arguments.count_parameters(f, p0, bounds))
         is_counts = arguments.is_poisson(noise, sigma, kwargs.get("loss", "linear"))
         options, statistics = arguments.read_options(
             method, p0, absolute_sigma or is_counts, kwargs
@@ -134,48 +128,13 @@ def curve_fit(
         arguments.check_as_scipy_does(box, start, method, data.count)
         elsewhere = box if p0 is None else None
         data, start, at_start = first_call(model, data, start, elsewhere, nan_policy == "omit")
-        fitting = Fitting(model, data, box, start, at_start, vectorized, options, statistics, began)
-        result, pcov, at_x, residuals = _direct(fitting, method, named)
-    compiled = 0 if isinstance(residuals, BlackBox) else result.nfev // POINTS_A_CALL
-    calls = model.calls + compiled
+        curve = Curve(model, data, box, start, vectorized, options.mesh)
+        given = options, statistics, method, named, began
+        result, pcov, at_x, residuals = direct.fit(curve, at_start, *given)
+    calls = model.calls
     model.most_calls = math.inf  # for whoever calls `residuals` later
     items: tuple[Any, ...] = result.x.copy(), pcov
     if full_output:
         info = {"nfev": calls, "fvec": result.residuals} | minpacks_factors(at_x)
         items += info, result.message, 1
     return CurveFit(items, result, residuals)
-
-
-def _direct(
-    fitting: Fitting, method: Any, names: tuple[str, ...] | None
-) -> tuple[Result, np.ndarray, Linearization | None, Any]:
-    model, options, maxfev = fitting.model, fitting.options, fitting.model.most_calls
-    given = fitting.plain, fitting.box, fitting.start, method, fitting.statistics.loss
-
-    def local_fit() -> LocalFit | None:
-        # From the user's own start SciPy would wait for a slow call, and so do we.
-        with watching(model) if options.x0 is None else contextlib.nullcontext():
-            return scipys_fit(*given, options.max_evals)
-
-    # Whatever SciPy fits within `maxfev` must be fitted here too, so then its search goes first.
-    goes_first = maxfev < math.inf and not options.constraints
-    local = local_fit() if goes_first else None
-    wanted = _FOR_ERRORS + _FOR_ERRORS_A_PARAMETER * len(fitting.start)
-    model.most_calls = maxfev - int(min(wanted, _AT_MOST * (maxfev - model.calls)))
-    with watching(model):
-        result, residuals = searched(fitting)
-    model.most_calls = maxfev
-    if not (goes_first or options.constraints) and answer.needs_scipy(
-        result, options.x0 is not None
-    ):
-        local = local_fit()
-    result = answer.better_of(replace(result, labels=names), local, fitting)
-    can_be_plain = isinstance(residuals, BlackBox) and maxfev == math.inf
-    for_errors = fitting.plain if can_be_plain else residuals
-    with watching(model):
-        result, pcov, at_x = answer.with_errors(result, fitting, for_errors, local)
-        doubts.warn_of_doubts(result, pcov, at_x, fitting)
-        if model.has_kept_tracers and model.calls < maxfev:  # as its last parameters
-            model.calls += 1
-            model.as_given(fitting.data.x, result.x)
-    return result, pcov, at_x, residuals

@@ -4,19 +4,18 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxms._api.curve import arguments, labels, rows, stack_data
-from jaxms._api.curve.data import CurveData, complex_counts
+from jaxms._api.curve import arguments, labels, stack_data
+from jaxms._api.curve.data import complex_counts
+from jaxms._api.curve.first_call import first_call
 from jaxms._api.curve.fit import CurveFit
-from jaxms._api.curve.model import Model, first_call, parameter_names
-from jaxms._api.curve.search import Fitting, searched
 from jaxms._api.curve.stack_data import StackData
-from jaxms._api.curve.stack_model import backend_for
 from jaxms._api.keywords import with_hints
+from jaxms._api.options import Options
 from jaxms._api.problem import in_trace
 from jaxms._base.checks import at_most, fits_in_memory, key_data, warn_of_result
 from jaxms._base.device import device_of
@@ -24,16 +23,26 @@ from jaxms._base.interrupts import keeping_ctrl_c
 from jaxms._base.mesh import own_mesh, read_mesh, to_numpy
 from jaxms._base.precision import DOUBLE, SINGLE, computing_in, read_dtype, users_x64
 from jaxms._drivers.progress import Progress
-from jaxms._drivers.stack import verdicts
-from jaxms._drivers.stack.driver import StackDriver
-from jaxms._drivers.stack.knowledge import Stack
 from jaxms._drivers.supervisor import attach_result
-from jaxms._engine.stack.block import Block
-from jaxms._engine.stack.compiled import CompiledStack
-from jaxms._methods.adaptive.method import Adaptive
+from jaxms._fit import doubts, rows
+from jaxms._fit.data import CurveData
+from jaxms._fit.model import Model
+from jaxms._fit.objective import Budget
+from jaxms._fit.search import Search
+from jaxms._fit.stack import verdicts
+from jaxms._fit.stack.backend import StackBackend
+from jaxms._fit.stack.block import Block
+from jaxms._fit.stack.compiled import CompiledStack
+from jaxms._fit.stack.driver import StackDriver
+from jaxms._fit.stack.hosted import HostedStack
+from jaxms._fit.stack.knowledge import Stack
+from jaxms._fit.stack.models import NumpyModel, TracedModel
+from jaxms._fit.views import Curve, Setting
+from jaxms._fit.watchdog import watching
 from jaxms._objective.blackbox import Halt
+from jaxms._objective.losses import Loss
 from jaxms._results.stack import MESSAGES, CurveStatus, StackResult
-from jaxms._space.bounds import Bounds
+from jaxms._space.bounds import Bounds, read_bounds
 
 # Of a whole fit of one curve. The other curves make up for what it misses.
 _EFFORT = 0.3
@@ -108,7 +117,7 @@ def curve_fit_many(
     is_counts = arguments.is_poisson(noise, sigma)
     given = {"max_time": max_time, "progress": progress, "rng": to_numpy(key_data(rng))}
     given |= {"mesh": read_mesh(mesh), "compiled": compiled}
-    options, statistics = arguments.read_options(Adaptive(_EFFORT), None, False, given)
+    options = arguments.read_options(None, None, False, given)[0]
     model = Model(f, None, unit=rows.unit_of(ydata), asked=None if dtype == SINGLE else dtype)
     with computing_in(DOUBLE), own_mesh(mesh), np.errstate(all="ignore"):
         data, names = _read(model, xdata, ydata, p0, sigma, bounds, is_counts)
@@ -116,16 +125,16 @@ def curve_fit_many(
         flat = StackResult.unfinished(math.prod(data.shape), names)
         result = flat.reshaped(data.shape)
         if flat.fun.size:
-            blank = Fitting(model, None, None, None, None, vectorized, options, statistics, began)  # type: ignore[arg-type]
-            _drive(data, blank, flat, absolute_sigma or is_counts, dtype)
-    _warn_of_failures(result, absolute_sigma or is_counts)
+            call = _Call(model, data, vectorized, options, began + options.seconds)
+            _drive(call, flat, absolute_sigma or is_counts, dtype)
+    _warn_of_failures(result, absolute_sigma or is_counts, model)
     return CurveFit((result.x, result.cov), result)
 
 
 def _read(
     model: Model, xdata: Any, ydata: Any, p0: Any, sigma: Any, bounds: Any, is_counts: bool
 ) -> tuple[StackData, tuple[str, ...]]:
-    names = parameter_names(model.f)
+    names = arguments.parameter_names(model.f)
     ydata = labels.with_curves_last(ydata, xdata)
     _check_size(ydata, len(names))
     p0, bounds = labels.by_parameter(p0, bounds, names, ydata)
@@ -138,7 +147,7 @@ def _read(
     if is_counts and y.dtype.kind == "c":
         raise complex_counts()
     *lead, length = y.shape
-    shape, n = tuple(lead), _count_parameters(names, p0, tuple(lead))
+    shape, n = tuple(lead), _count_parameters(model.f, p0, bounds, tuple(lead))
     _check_size(y, n)
     p0 = stack_data.parameters_by_curve("p0", np.nan if p0 is None else p0, shape, n)
     sides, log, periodic = arguments.read_sides(bounds)
@@ -178,68 +187,88 @@ def _check_size(ydata: Any, n: int) -> None:
     fits_in_memory(size, f"The fits of {count:,} curves", remedy, on_host=True)
 
 
-def _count_parameters(names: list[str], p0: Any, shape: tuple[int, ...]) -> int:
+def _count_parameters(f: Callable[..., Any], p0: Any, bounds: Any, shape: tuple[int, ...]) -> int:
     if stack_data.lists_maps(p0, shape):
         return len(p0)
-    return arguments.count_parameters(names, p0 if p0 is None else np.atleast_1d(p0))
+    return arguments.count_parameters(f, p0 if p0 is None else np.atleast_1d(p0), bounds)
 
 
-def _fitting(data: StackData, blank: Fitting, one: Block, is_bare: bool = False) -> Fitting:
-    """One curve as `curve_fit` would search it; or bare, with y = 0 and every row alike."""
-    y, weights = (
-        (one.y[0].view(complex), one.weights[0, ::2])
-        if data.is_complex
-        else (one.y[0], one.weights[0])
-    )
-    x = data.x if one.x is None else one.x[0]
-    curve = CurveData(x, y.shape, 0 * y, is_complex=data.is_complex)
-    if not is_bare:
-        curve = replace(curve, y=y, sigma=1 / weights).without(weights == 0)
-    box = replace(data.box, lower=one.lower[0], upper=one.upper[0])
-    p0 = np.clip(one.p0[0], box.lower, box.upper) if np.isfinite(one.p0).all() else None
-    start = arguments.usual_start(box) if p0 is None else p0
-    curve, start, at_start = first_call(
-        blank.model, curve, start, box if p0 is None else None, False
-    )
-    options = replace(blank.options, x0=p0, progress=False, mesh=None, compiled=False)
-    return replace(blank, data=curve, box=box, start=start, at_start=at_start, options=options)
+class _Call(NamedTuple):
+    model: Model
+    data: StackData
+    vectorized: bool | None
+    options: Options
+    deadline: float
+
+    def curve(self, one: Block, is_bare: bool = False) -> tuple[Curve, np.ndarray | None]:
+        """As `curve_fit` would search it, or bare: with y = 0 and every row alike. And its p0."""
+        data, y, weights = self.data, one.y[0], one.weights[0]
+        y, weights = (y.view(complex), weights[::2]) if data.is_complex else (y, weights)
+        curve = CurveData(
+            data.x if one.x is None else one.x[0], y.shape, 0 * y, is_complex=data.is_complex
+        )
+        if not is_bare:
+            curve = replace(curve, y=y, sigma=1 / weights).without(weights == 0)
+        box = replace(data.box, lower=one.lower[0], upper=one.upper[0])
+        p0 = np.clip(one.p0[0], box.lower, box.upper) if np.isfinite(one.p0).all() else None
+        start = arguments.usual_start(box) if p0 is None else p0
+        curve, start, _ = first_call(self.model, curve, start, box if p0 is None else None, False)
+        return Curve(self.model, curve, box, start, self.vectorized), p0
+
+    def fit_alone(self, one: Block) -> tuple[np.ndarray, Search]:
+        curve, p0 = self.curve(one)
+        space = read_bounds(curve.bounds, None, DOUBLE)[1]
+        points = np.zeros((0, len(curve.start))) if p0 is None else space.inside(p0[None])
+        setting = Setting.of(space.sized_by(points) if len(points) else space, points, Loss())
+        search = Search(
+            curve.views(setting, Budget(deadline=self.deadline)), self.options.rng, _EFFORT, None
+        )
+        return np.vstack([search.run().record.minima.x, curve.start])[0], search
+
+    def backend(self, bare: Curve, own_x: np.ndarray | None, count: int) -> StackBackend:
+        model, (mesh, compiled) = self.model, (self.options.mesh, self.options.compiled)
+        is_counts = self.data.is_counts
+        if mesh is not None or compiled:
+            model.compiles(bare.data.x, len(bare.start))
+        if not model.is_compiled:
+            if mesh is not None:
+                raise ValueError(
+                    "mesh needs a model that is written in jax.numpy. Leave it out for this one."
+                )
+            return HostedStack(NumpyModel(bare, own_x), is_counts)
+        if compiled is None:
+            compiled = mesh is not None or not device_of(None).is_cpu or count >= _WORTH_COMPILING
+        if compiled:
+            return CompiledStack(bare, own_x is not None, is_counts, count, mesh)
+        return HostedStack(TracedModel(bare, own_x is not None, np.float64), is_counts)
 
 
-def _drive(
-    data: StackData,
-    blank: Fitting,
-    result: StackResult,
-    knows_noise: bool,
-    dtype: np.dtype | None,
-) -> None:
-    count, options = len(result.fun), blank.options
+def _drive(call: _Call, result: StackResult, knows_noise: bool, dtype: np.dtype | None) -> None:
+    count, data, options = len(result.fun), call.data, call.options
     some = data.read(np.unique(np.linspace(0, count - 1, 64).astype(int)))
     is_sound = verdicts.before_fitting(some) == CurveStatus.UNFINISHED
     some = some.rows(is_sound) if is_sound.any() else some
-    bare = _fitting(data, blank, some.rows([0]), is_bare=True)
-    if bare.data.is_complex and not data.is_complex:
-        raise ValueError("f returns complex numbers, but ydata is real. Make both the same kind.")
-    is_on_a_gpu = blank.model.answers_in_jax and not device_of(None).is_cpu
-    pays = options.mesh is not None or is_on_a_gpu or count >= _WORTH_COMPILING
-    compiled = pays if options.compiled is None else options.compiled
-    bare = replace(bare, options=options)
-    backend = backend_for(bare, some.x, data.is_counts, count, compiled)
-    backend.deadline = blank.began + options.seconds
-    periodic = np.broadcast_to(data.box.periodic, data.p0.shape[-1])
-    by_default = not (users_x64() and isinstance(backend, CompiledStack))
-    stack = Stack(
-        count,
-        data.read,
-        fit_alone=lambda one: searched(_fitting(data, blank, one))[0].x,
-        axes=lambda one: replace(bare.data, x=bare.data.x if one.x is None else one.x[0]).axes,
-        periodic=periodic if periodic.any() else None,
-        is_complex=data.is_complex,
-        knows_noise=knows_noise,
-        may_use_float32=by_default if dtype is None else dtype == SINGLE,
-    )
     try:
-        with keeping_ctrl_c(), Progress(options.progress) as progress:
-            StackDriver(stack, backend, result, options.rng, progress).drive()
+        with keeping_ctrl_c(), watching(call.model), Progress(options.progress) as progress:
+            bare = call.curve(some.rows([0]), is_bare=True)[0]
+            if bare.data.is_complex and not data.is_complex:
+                raise ValueError(
+                    "f returns complex numbers, but ydata is real. Make both the same kind."
+                )
+            backend = call.backend(bare, some.x, count)
+            backend.deadline = call.deadline
+            by_default = not (users_x64() and isinstance(backend, CompiledStack))
+            stack = Stack(
+                count,
+                data.read,
+                call.fit_alone,
+                axes=lambda one: (
+                    replace(bare.data, x=bare.data.x if one.x is None else one.x[0]).axes
+                ),
+                knows_noise=knows_noise,
+                may_use_float32=by_default if dtype is None else dtype == SINGLE,
+            )
+            StackDriver(stack, backend, result, options.rng, progress.count).drive()
     except Halt:
         pass
     except BaseException as error:
@@ -248,9 +277,11 @@ def _drive(
         raise
 
 
-def _warn_of_failures(result: StackResult, knows_noise: bool) -> None:
+def _warn_of_failures(result: StackResult, knows_noise: bool, model: Model) -> None:
     tally, is_fitted, parts = result.tally(), result.success & (result.dof > 0), []
     tally.pop(CurveStatus.FITTED, None)
+    if model.hung_at is not None:
+        parts.append(doubts.hang_text(model.hung_at))
     if tally:
         kinds = "; ".join(
             f"{n:,} {status.name} ({MESSAGES[status]})" for status, n in tally.items()

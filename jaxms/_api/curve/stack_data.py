@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxms._api.curve import rows
-from jaxms._api.curve.broadcast import real
 from jaxms._api.curve.data import floats, negative_counts, read_x, unmasked
 from jaxms._base.checks import is_pandas, one_of
 from jaxms._base.masks import as_numpy
-from jaxms._engine.stack.block import Block
+from jaxms._fit import rows
+from jaxms._fit.data import real
+from jaxms._fit.stack.block import Block
 from jaxms._objective.counts import rough_sigma
 from jaxms._objective.tables import to_array
 from jaxms._space.bounds import Bounds

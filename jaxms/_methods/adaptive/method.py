@@ -6,12 +6,8 @@ from dataclasses import dataclass, replace
 from jaxms._base.checks import freeze_counts, positive_float
 from jaxms._methods.adaptive.evolving import MOST_VARIABLES, Evolving
 from jaxms._methods.adaptive.rounds import AdaptiveRounds
-from jaxms._methods.fitting.method import FitRounds
 from jaxms._methods.protocol import Method, Traits
 from jaxms._methods.scanning import Scanning
-
-# A fit's on the host, if a step costs about the same for many searches as for few.
-_FIT_STARTS = 16
 
 
 @dataclass(frozen=True)
@@ -37,21 +33,16 @@ class Adaptive(Method):
         freeze_counts(self, optional=("n_starts",))
 
     def _resolved(self, traits: Traits) -> "Adaptive":
-        usual = traits.device.starts
-        if traits.squares and traits.is_batched:
-            usual = max(usual, _FIT_STARTS)
-        usual *= traits.devices
+        usual = traits.device.starts * traits.devices
         return replace(self, n_starts=self.n_starts or usual)
 
     def _engaged(self, traits: Traits) -> Method:
         assert self.n_starts is not None
         rounds = AdaptiveRounds(self.n_starts, not traits.device.is_cpu, self.effort)
         method: Method = rounds
-        if traits.squares:
-            method = FitRounds(self.n_starts, traits.n, traits.is_wary, self.effort)
-        elif traits.rough and traits.n <= MOST_VARIABLES:
+        if traits.rough and traits.n <= MOST_VARIABLES and not traits.squares:
             method = Evolving(rounds)
-        return Scanning(method) if traits.n == 1 and not traits.is_wary else method
+        return Scanning(method) if traits.n == 1 else method
 
     def _stops_by_itself(self) -> bool:
         return math.isfinite(self.effort)

@@ -1,1 +1,0 @@
-"""The driver for a stack of curves."""

@@ -1,1 +1,0 @@
-"""Scoring and searching many curves of one model, a curve to a lane."""

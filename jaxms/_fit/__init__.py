@@ -1,0 +1,1 @@
+"""The method for fits, for one curve or a stack of them."""

@@ -1,0 +1,66 @@
+"""The other frequencies that a wave may have, for all that its x can tell.
+
+On ticks they are reflections in the rate of the ticks. In sessions far apart they are a comb, with
+a tooth for each count of the cycles in the gaps.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxms._base.arrays import Array
+from jaxms._fit.descent import Descent
+from jaxms._fit.starts.scales import Scales
+from jaxms._fit.structure import Structure
+
+# The rate of the ticks in the units that a frequency may have: cycles, radians and half cycles.
+_RATES = 1, 2 * np.pi, np.pi, 0.5
+# A gap of this share of the span of x parts two sessions, if such gaps take this share together.
+_A_BREAK, _ALL_BREAKS = 0.05, 0.6
+# Steps of a sweep: for each time that the span holds a session; and at most, to each side.
+_STEPS_A_SESSION, _MOST_STEPS = 6, 5000
+_TEETH, _DESCENT, _TOLERANCE = 400, 4, 1e-4  # so many are descended, by so many steps
+
+
+def _inverted(structure: Structure, j: int, values: Array) -> Array:
+    """Between a wave's value and its frequency."""
+    return 1 / values if structure.is_period[j] else values
+
+
+def on_ticks(
+    x: np.ndarray, waves: np.ndarray, structure: Structure, scales: Scales, is_lowest: bool
+) -> Iterator[np.ndarray]:
+    """The point with the lowest alias of each of these waves, or with the next above that."""
+    gaps = np.diff(np.unique(scales.places[0]))
+    for j in np.flatnonzero(waves & (len(gaps) > 0)):
+        frequency = abs(_inverted(structure, j, x[j]))
+        for rate in np.array(_RATES) / np.median(gaps[gaps < 1.5 * gaps.min()]):
+            lowest = abs(frequency - rate * np.round(frequency / rate))
+            if (own := lowest if is_lowest else rate - lowest) != frequency:
+                yield np.where(np.arange(len(x)) == j, _inverted(structure, j, own), x)
+
+
+def across_gaps(descent: Descent, scales: Scales, x: np.ndarray, value: float) -> np.ndarray:
+    """The teeth of each wave's comb, the best first. They are sought as far from this fit as the
+    sessions allow by themselves, which is the less the better it is."""
+    structure, objective, places = descent.structure, descent.objective, np.sort(scales.places[0])
+    gaps = np.diff(places) / scales.span[0]
+    breaks = gaps[gaps > _A_BREAK]
+    if breaks.sum() < _ALL_BREAKS or not structure.is_wave.any():
+        return x[None][:0]
+    sessions = (len(breaks) + 1) / max(1 - breaks.sum(), 1e-9)
+    unexplained = np.fmin(value / objective.sizes.spread**2, 1)
+    count = int(min(_STEPS_A_SESSION * sessions * unexplained**0.5, _MOST_STEPS)) + 8
+    # A delay that lies within a session keeps the phase there.
+    turns = structure.turns_at(x) * structure.is_delay
+    pivot = np.where(turns > 0, x + turns * np.round((places[len(places) // 2] - x) / turns), x)
+    starts = []
+    for j in np.flatnonzero(structure.is_wave):
+        points = np.repeat(pivot[None], 2 * count + 1, axis=0)
+        comb = _inverted(structure, j, x[j]) + structure.step[j] * np.arange(-count, count + 1)
+        points[:, j] = _inverted(structure, j, comb)
+        points, values = descent.probe(objective.box.clip(points))
+        teeth = 1 + np.flatnonzero((values[1:-1] < values[2:]) & (values[1:-1] < values[:-2]))
+        starts.append(points[teeth[np.argsort(values[teeth])[:_TEETH]]])
+    ends = descent.run(np.concatenate([x[None], *starts]), _DESCENT, _TOLERANCE, damping=1e-4)
+    return ends.x[np.argsort(ends.value)]

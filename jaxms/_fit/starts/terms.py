@@ -1,0 +1,179 @@
+"""Fits of many terms, such as a spectrum's peaks: one term at a time is placed on what is left."""
+
+import numpy as np
+
+from jaxms._base.linear import solve_positive
+from jaxms._fit import patterns
+from jaxms._fit.descent import Descent
+from jaxms._fit.diagnosis import Linearized
+from jaxms._fit.objective import Objective
+from jaxms._fit.starts.values import Values
+from jaxms._fit.structure import Coefficients
+
+_CANDIDATES, _FOR_THE_FIRST = 128, 512
+# A candidate is judged by what the others could not absorb of it, and this share of the rest.
+_RIDGE = 0.02
+_NEIGHBOURS = 3  # the terms that move with one
+_STEPS, _STEPS_OF_A_BUILD, _TOLERANCE = 10, 4, 1e-3
+# Of the logarithm of a candidate's values, about those of a like term. A first fit of one term to
+# a crowd is too wide, so they lean to the smaller.
+_SPREAD, _LEAN = 0.4, -0.3
+_SIGN_KEPT = 0.7  # the share of repairs
+_SHAKEN = 5  # searches
+
+
+class Terms:
+    """`terms` has a row of flags for each. `sign` is that which heights are kept to, or 0."""
+
+    def __init__(self, objective: Objective, values: Values, terms: np.ndarray, sign: int) -> None:
+        self.objective, self.values, self.terms = objective, values, terms
+        self.structure, self.random = values.structure, values.random
+        self.coefficients = Coefficients(self.structure, objective.box)
+        self.own = [np.flatnonzero(term & ~self.structure.is_solved) for term in terms]
+        is_alone = (terms & self.structure.is_solved).sum(axis=1) == 1
+        self.signs = sign * terms[is_alone].any(axis=0) * (self.structure.factor < 0)
+        self.common = ~terms.any(axis=0)
+
+    @classmethod
+    def like(
+        cls, fit: Linearized, objective: Objective, values: Values, terms: np.ndarray
+    ) -> "Terms":
+        """As a rule with the sign that most heights of this fit have."""
+        heights = fit.heights(Coefficients(values.structure, objective.box)) * terms.any(axis=0)
+        is_kept = values.random.random() < _SIGN_KEPT
+        return cls(objective, values, terms, int(np.sign(np.sign(heights).sum())) * is_kept)
+
+    def settled(self, fit: Linearized) -> np.ndarray:
+        """A start for a descent of all its terms. Free signs would let two of them cancel."""
+        descent = Descent(self.objective, self.structure, None, self.signs)
+        return (
+            descent.run(fit.x[None], _STEPS, _TOLERANCE / 10).x if self.signs.any() else fit.x[None]
+        )
+
+    def built(self, x: np.ndarray) -> Linearized:
+        """From nothing but the values of the parameters that no term owns."""
+        present = np.zeros(len(self.terms), bool)
+        fit = self._emptied(Linearized.unknown(x), ~present)
+        fit = self._descended(fit, self.common & self.structure.is_solved, 0)
+        for term in self.random.permutation(len(self.terms)):
+            fit, present[term] = self._placed(fit, present, term, _STEPS_OF_A_BUILD), True
+        return fit
+
+    def repaired(self, fit: Linearized, worth: np.ndarray, is_white: bool) -> Linearized:
+        """Beginning with a term that is hardly missed, or whose extent is unusual."""
+        random, count, shapes = self.random, len(self.terms), self._shapes(fit)
+        extent = np.log(shapes.sum(axis=1) + 1e-300)
+        by_worth = random.random() < 0.7
+        suspects = np.argsort(worth if by_worth else -abs(extent - np.median(extent)))
+        suspect = suspects[min(random.geometric(0.4), count) - 1]
+        nearness = shapes @ shapes[suspect] * (np.arange(count) != suspect)
+        if random.random() < (0.5 if is_white else 0.15):
+            return self._shaken(fit, shapes, np.append(suspect, np.argsort(-nearness)[:2]))
+        if random.random() < 0.6:  # the others are taken from beside a misfit
+            in_order = self.values.axes.in_order
+            place = patterns.poor_points(in_order(fit.misfits), 1, random)[0]
+            nearness = np.array([in_order(own)[0, place] for own in shapes])
+        present = ~np.isin(
+            np.arange(count), [suspect, *np.argsort(-nearness)[: random.integers(3)]]
+        )
+        around = self._around(shapes, present, np.flatnonzero(~present))
+        fit = self._descended(self._emptied(fit, ~present), around, 2 * random.integers(3))
+        for term in np.flatnonzero(~present):
+            fit, present[term] = self._placed(fit, present, term, _STEPS), True
+        return fit
+
+    def _shaken(self, fit: Linearized, shapes: np.ndarray, some: np.ndarray) -> Linearized:
+        """These terms begin again with the usual shape, near their places."""
+        starts, present = np.repeat(fit.x[None], _SHAKEN, axis=0), np.ones(len(self.terms), bool)
+        for term in some:
+            like, reach, place = self._like(fit, present, term)
+            centre = np.where(
+                np.arange(len(reach)) == place, fit.x[self.own[term]], np.median(like, axis=0)
+            )
+            starts[:, self.own[term]] = centre + self.random.normal(
+                0, 0.3, (_SHAKEN, len(reach))
+            ) * np.fmin(reach, abs(centre))
+        free = self._around(shapes, present, some)
+        return self._descended(fit, free, 2 * _STEPS, self.objective.box.clip(starts))
+
+    def _like(
+        self, fit: Linearized, present: np.ndarray, term: int
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """The values of the terms that seem to be like this one; the usual change of each that
+        makes another curve of a term; and the one in which they differ most, as by their places."""
+        like = [t for t in np.flatnonzero(present) if len(self.own[t]) == len(self.own[term])]
+        if not like:
+            return np.zeros((0, len(self.own[term]))), np.zeros(0), 0
+        own, lengths = np.array([self.own[t] for t in like]), fit.unit_rows()[1]
+        sizes = np.linalg.norm(self.terms[like] * fit.heights(self.coefficients), axis=1)
+        reach = np.median(np.nan_to_num(sizes[:, None] / lengths[own]), axis=0)
+        differences = np.median(abs(fit.x[own] - np.median(fit.x[own], axis=0)), axis=0)
+        return fit.x[own], reach, int(np.nan_to_num(differences / reach).argmax())
+
+    def _emptied(self, fit: Linearized, terms: np.ndarray) -> Linearized:
+        own, gone = self.coefficients, self.terms[terms].any(axis=0)
+        x = own.placed(
+            fit.x[None], np.where(gone[own.which, None], own.origin[:, None], own.of(fit.x[None]))
+        )[0]
+        return fit._replace(x=x, rows=np.where(gone[:, None], 0, fit.rows))
+
+    def _shapes(self, fit: Linearized) -> np.ndarray:
+        """Where each term acts, as unit vectors."""
+        shapes = (self.terms & self.structure.is_solved) @ fit.unit_rows()[0] ** 2
+        return np.sqrt(shapes / np.maximum(shapes.sum(axis=1, keepdims=True), 1e-300))
+
+    def _around(self, shapes: np.ndarray, present: np.ndarray, some: np.ndarray) -> np.ndarray:
+        """The parameters of the terms that overlap these the most, and those that no term owns."""
+        nearest = np.argsort(-shapes[some] @ (shapes.T * present), axis=1)[:, :_NEIGHBOURS]
+        return self.common | self.terms[nearest[present[nearest]]].any(axis=0)
+
+    def _descended(
+        self, fit: Linearized, free: np.ndarray, steps: int, starts: np.ndarray | None = None
+    ) -> Linearized:
+        descent = Descent(self.objective, self.structure, free, self.signs)
+        starts = fit.x[None] if starts is None else starts
+        ends = descent.run(starts, steps, _TOLERANCE / len(self.terms))
+        best = ends.value.argmin()
+        return fit.moved(descent, ends.x[best], ends.misfits[best])
+
+    def _candidates(self, fit: Linearized, present: np.ndarray, term: int) -> np.ndarray:
+        """Drawn afresh, or like another term but for its place."""
+        values, own, random, structure = self.values, self.own[term], self.random, self.structure
+        like, _, place = self._like(fit, present, term)
+        values.beside(fit.x, fit.misfits, structure.is_wave[own].any())
+        count = _CANDIDATES if len(like) > 1 else _FOR_THE_FIRST
+        drawn = values.drawn(own, count)[1]
+        if len(like):
+            alike = drawn[: count * 3 // 4]
+            usual = random.choice(
+                np.vstack([like, [np.median(like, axis=0)] * len(like)]), len(alike)
+            )
+            usual *= np.exp(random.normal(_LEAN, _SPREAD, usual.shape))
+            # With few to compare, any of its values may be the place.
+            places = random.integers(len(own), size=len(alike))
+            places = np.where(random.random(len(alike)) < 2 / len(like), places, place)
+            usual[np.arange(len(alike)), places] = values.places_like(like[0, places])
+            has_role = (structure.is_wave | structure.is_delay | (structure.turn > 0))[own]
+            alike[:] = np.where(has_role | np.isnan(usual), alike, usual)
+        points = np.repeat(fit.x[None], count, axis=0)
+        points[:, own] = drawn
+        return self.objective.box.clip(points)
+
+    def _placed(self, fit: Linearized, present: np.ndarray, term: int, steps: int) -> Linearized:
+        points = self._candidates(fit, present, term)
+        alone = Descent(self.objective, self.structure, self.terms[term], self.signs)
+        own = alone.coefficients
+        assert own is not None
+        basis = own.columns(self.objective.curves(own.at_corners(points)))[0].swapaxes(0, 1)
+        basis = basis / abs(basis).max(axis=-1, keepdims=True)
+        span = fit.span()
+        absorbed = (basis.reshape(-1, span.shape[1]) @ span.T).reshape(*basis.shape[:2], -1)
+        gram = (1 + _RIDGE) * (basis @ basis.mT) - absorbed @ absorbed.mT
+        pull = absorbed @ (span @ fit.misfits) - basis @ fit.misfits
+        heights = solve_positive(gram + 1e-9 * np.eye(len(own.which)), pull)
+        is_allowed = np.where(heights.T > 0, own.room[1] > 0, own.room[0] < 0).all(axis=0)
+        best = np.nan_to_num(np.vecdot(heights, pull) * is_allowed).argmax()
+        shapes = self._shapes(fit)
+        shapes[term] = np.sqrt(np.nan_to_num(basis[best] ** 2).sum(axis=0))
+        free = self.terms[term] | self._around(shapes, present, np.array([term]))
+        return self._descended(fit, free, steps, points[[best]])

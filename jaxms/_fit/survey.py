@@ -1,0 +1,166 @@
+"""Finding a model's `Structure`, with no look inside it.
+
+Each parameter is moved in turn from a few points, the *bases*, and the curves are compared.
+"""
+
+import numpy as np
+
+from jaxms._fit import waves
+from jaxms._fit.bases import Bases, length
+from jaxms._fit.objective import Objective, Points
+from jaxms._fit.starts.scales import Scales
+from jaxms._fit.structure import Coefficients, Structure
+
+_BALANCINGS, _HIGHEST_POWER = 3, 8
+_TURNS = 2 * np.pi, 360.0, 1.0
+
+
+def survey(near: Bases, whole: Objective, scales: Scales) -> Structure:
+    """A parameter that seems linear `near` the bases is then tried in the `whole` box."""
+    box, structure = near.objective.box, Structure.unknown(len(scales.x0), near.precision.min())
+    structure = found = structure._replace(is_unseen=box.width > 0)
+    for _ in range(_BALANCINGS):
+        for j in np.flatnonzero(structure.is_unseen):
+            structure = structure.with_role(j, **_alone(near, j))
+        if (structure.is_unseen == found.is_unseen).all():
+            break
+        far = near._replace(objective=whole)
+        found = _with_columns(far, structure)
+        if not found.is_solved.any():
+            break
+        # One column can drown the others, as that of a slope does on timestamps.
+        own = Coefficients(found, whole.box)
+        basis, rest = far.columns(own)
+        size = np.where(length(rest) > 0, length(rest), length(near.curves))
+        near = Bases.at(near.objective, far.balanced(own, basis, size))
+    structure, far = found, near._replace(objective=whole)
+    for j in np.flatnonzero(~structure.is_solved & ~structure.is_edge & (box.width > 0)):
+        structure = structure.with_role(j, turn=_turn(near, j))
+    if structure.is_solved.any():
+        structure = _with_phases(far, _with_changes(near, Coefficients(structure, whole.box)))
+    return waves.with_waves(near, structure, whole.box, scales)
+
+
+def _alone(bases: Bases, j: int) -> dict[str, object]:
+    """What moving this parameter alone shows."""
+    x, (middle, far), box = bases.points[:, j], bases.strides(j), bases.objective.box
+    nudge = x + 30 * bases.precision**0.5 * (middle - x)
+    # An edge may lie right on a datum, so that the first nudge crosses it.
+    at_middle, at_far, *nudged = bases.changes(j, [middle, far, nudge, 2 * nudge - x])
+    is_seen = bases.is_felt(at_far) | bases.is_felt(at_middle)
+    role: dict[str, object] = {"is_unseen": not is_seen.any()}
+    if not is_seen.any() or (box.periodic is not None and box.periodic[j]):
+        return role
+    if (nudged[0] == nudged[1])[is_seen].all():
+        return role | {"is_edge": True}
+    if (ratio := _ratio(bases, at_middle, at_far)) is None:
+        return role
+    power = np.log(1 / ratio - 1) / np.log(middle / x)
+    whole, close = np.round(2 * np.nanmedian(power)) / 2, bases.tolerance**0.5
+    if not (abs(ratio - (middle - x) / (far - x)) > close).any():
+        return role | {"is_solved": True}
+    if 0 < abs(whole) <= _HIGHEST_POWER and not (abs(power - whole) > 10 * close).any():
+        return role | {"is_solved": True, "power": whole}
+    rate = _rate(bases, j)
+    return role | {"is_solved": True, "power": 0, "rate": rate} if rate else role
+
+
+def _ratio(bases: Bases, near: np.ndarray, far: np.ndarray) -> np.ndarray | None:
+    """Of two changes in the bases that show them, if they are parallel in all of those."""
+    size = length(far)
+    is_seen = bases.is_felt(far * bases.tolerance[:, None] ** 0.1) & np.isfinite(
+        size + length(near)
+    )
+    unit = far / size[:, None]
+    ratio = np.vecdot(near / size[:, None], unit) / np.vecdot(unit, unit)
+    is_off = length(near - ratio[:, None] * far) > bases.tolerance * (length(bases.curves) + size)
+    return None if is_off[is_seen].any() or not is_seen.any() else np.where(is_seen, ratio, np.nan)
+
+
+def _rate(bases: Bases, j: int) -> float:
+    """That of an exponential, or 0."""
+    box, x = bases.objective.box, bases.points[:, j]
+    room = np.where(box.upper[j] - x >= x - box.lower[j], box.upper[j], box.lower[j]) - x
+    step = np.clip(room / 2, -1, 1)
+    ratio = _ratio(bases, *bases.changes(j, [x + step, x + 2 * step]))
+    rates = np.zeros(0) if ratio is None else np.log(1 / ratio - 1) / step
+    rates = rates[np.isfinite(rates)]
+    return np.median(rates) if len(rates) and np.ptp(rates) < 1e-3 * abs(rates[0]) else 0.0
+
+
+def _holds(bases: Bases, structure: Structure) -> bool:
+    """Whether its columns foretell the bases' curves, and others in which all count alike."""
+    own = Coefficients(structure, bases.objective.box)
+    basis, rest = bases.columns(own)
+    sizes = length(basis)
+    is_checked = np.isfinite(sizes).all(axis=0)
+    if not (sizes[:, is_checked] > 0).any(axis=1).all():
+        return False
+    others = bases.balanced(own, basis, length(bases.curves))
+    for points, curves in (bases[1:3], (others, bases.objective.curves(Points(others))[0])):
+        parts = (own.of(points) - own.origin[:, None])[..., None] * basis
+        allowed = 10 * bases.tolerance * (length(parts).sum(axis=0) + length(rest))
+        if not (length(rest + parts.sum(axis=0) - curves) <= allowed)[is_checked].all():
+            return False
+    return True
+
+
+def _with_columns(bases: Bases, structure: Structure) -> Structure:
+    """In a * (1 + b * x) each is linear, but not both: the coefficients are a and a * b.
+
+    As many as can be are kept, and plain ones first.
+    """
+    box, candidates = bases.objective.box, structure.solved
+    if len(candidates) and not _holds(bases, structure):
+        choices = []
+        for order in (candidates, candidates[::-1]):
+            kept = structure.solving(np.zeros_like(structure.is_solved))
+            for j in order[np.argsort(structure.power[order] != 1, stable=True)]:
+                trials = [kept.with_role(j, is_solved=True)]
+                # Limits on b would be no box for the coefficients, unless they only keep signs.
+                is_signed = box.lower[j] == 0
+                if structure.power[j] == 1 and box.is_open[:, j].sum() == 2 - is_signed:
+                    factors = kept.is_solved & (kept.factor < 0) & ((box.lower >= 0) | ~is_signed)
+                    trials += [
+                        trials[0].with_role(j, factor=f) for f in np.flatnonzero(factors)[:3]
+                    ]
+                kept = next((trial for trial in trials if _holds(bases, trial)), kept)
+            choices.append(kept)
+        structure = max(choices, key=lambda own: 2 * own.is_solved.sum() - (own.factor >= 0).any())
+    if not structure.is_solved.any():
+        return structure
+    own = Coefficients(structure, box)
+    rest = bases.objective.curves(Points(bases.points, own.which, own.corners[-1:, None]))
+    return structure._replace(has_rest=np.bool_(own.origin.any() or rest.any()))
+
+
+def _turn(bases: Bases, j: int) -> float:
+    """The change by which this parameter comes full circle, or 0."""
+    box = bases.objective.box
+    if box.periodic is not None and box.periodic[j]:
+        return box.width[j]
+    return next((turn for turn in _TURNS if box.width[j] >= turn and bases.turns(j, turn)), 0.0)
+
+
+def _with_changes(bases: Bases, own: Coefficients) -> Structure:
+    structure, basis = own.structure, bases.columns(own)[0]
+    changes = structure.changes.copy()
+    for j in np.flatnonzero(~structure.is_solved & (own.box.width > 0)):
+        differences = length(
+            bases.columns(own, bases.with_values(j, bases.strides(j)[0]))[0] - basis
+        )
+        changes[j, own.which] = (differences > bases.tolerance * length(basis)).any(axis=1)
+    return structure._replace(changes=changes)
+
+
+def _with_phases(bases: Bases, structure: Structure) -> Structure:
+    """With each one solved for that turns a single column, as that of a sine does."""
+    for j in np.flatnonzero((structure.turn > 0) & (structure.changes.sum(axis=1) == 1)):
+        height = structure.changes[j].argmax()
+        if structure.power[height] == 1 and height not in (*structure.height, *structure.factor):
+            changes = structure.changes.copy()
+            changes[:, j], changes[j] = changes[:, height], False
+            role = {"is_solved": True, "height": height, "factor": structure.factor[height]}
+            trial = structure._replace(changes=changes).with_role(j, power=1, **role)
+            structure = trial if _holds(bases, trial) else structure
+    return structure
