@@ -20,7 +20,7 @@ from scipy import optimize
 
 import jaxms
 from bench import common, nist, spectra, tables
-from bench.everyday import held_out, tuning
+from bench.everyday import held_out, recorded, tuning
 from bench.everyday.experiment import Experiment
 
 STRONG = 3  # confirmations
@@ -125,6 +125,7 @@ def summary(trials):
         tables.time_ratio(mean(found.seconds / found.scipys_seconds)),
         float(found.peer_right.mean()),
         1e3 * mean(found.peers_seconds),
+        tables.time_ratio(mean(found.seconds / found.peers_seconds)),
     ]
 
 
@@ -132,6 +133,7 @@ def suites(flags):
     sources = {
         "everyday, tuning half": functools.partial(everyday, tuning.EXPERIMENTS),
         "everyday, held out": functools.partial(everyday, held_out.EXPERIMENTS),
+        "everyday, as recorded": functools.partial(everyday, recorded.EXPERIMENTS),
     }
     sources |= {"NIST": functools.partial(from_nist, flags.nist)} if flags.nist else {}
     sources |= {path.stem: functools.partial(from_file, path) for path in flags.more}
@@ -151,7 +153,7 @@ def _score(sources, flags):
     peer = _peer(flags.peer)
     options = {"vectorized": False if flags.plain else None, "max_time": 60}
     header = ["right", "natural", "wrong, strong evidence", "wrong, no warning", "right, warned"]
-    header += ["ms", "x SciPy from the truth", "peer right", "peer's ms"]
+    header += ["ms", "x SciPy from the truth", "peer right", "peer's ms", "x peer"]
     totals, variant = {}, "-plain" * flags.plain + "-peer" * bool(flags.peer)
     for suite, jobs in sources.items():
         if flags.suites and not any(part in suite for part in flags.suites):

@@ -111,14 +111,14 @@ class FitRun:
         return None
 
     def begin(self, progress: Progress) -> Status:
-        shown = time.monotonic()
+        # The budget keeps `watch`, which so must not hold this run: compiled code would linger.
+        shown, state, lowest = time.monotonic(), self.search.state, self.whole.lowest
 
-        def watch() -> None:  # a round of a costly model is long
+        def watch(calls: int) -> None:  # a round of a costly model is long
             nonlocal shown
             if progress.is_watching and time.monotonic() > shown + 10 * SLICE:
-                shown = time.monotonic()
-                best, minima, calls = self.figures()
-                progress.update(best=best, minima=minima, calls=calls, fraction=None)
+                shown, minima = time.monotonic(), np.count_nonzero(state.record.minima.hits)
+                progress.update(best=lowest.value, minima=minima, calls=calls, fraction=None)
 
         self.whole.budget.watch = watch
         return Status.RUNNING

@@ -102,14 +102,16 @@ class BlackBoxResiduals(Evaluator):
 
     def __init__(self, functions: Functions, inputs: Inputs) -> None:
         self.functions, self.inputs = functions, inputs
-        self.has_slopes = not functions.differenced
+        self.has_slopes, self.dtype = not functions.differenced, inputs.space.lower.dtype
+        self.precision = float(np.finfo(self.dtype).eps)
 
     def _call(
         self, points: np.ndarray, answers: list[Any], derivative: bool, budget: Budget
     ) -> Any:
         functions = self.functions
         functions.calls, functions.deadline = budget.calls, budget.deadline
-        return functions.call(self.inputs, self.inputs.space.to_search(points), derivative, answers)
+        points = self.inputs.space.to_search(points).astype(self.dtype)
+        return functions.call(self.inputs, points, derivative, answers)
 
     def each(self, points: np.ndarray, curves: list[np.ndarray], budget: Budget) -> None:
         answers: list[Any] = []

@@ -77,10 +77,10 @@ class Budget:
     deadline: float = math.inf
     calls: int = 0
     gradients: int = 0
-    watch: Callable[[], None] = lambda: None
+    watch: Callable[[int], None] = lambda calls: None
 
     def allowance(self, wanted: int) -> int:
-        self.watch()
+        self.watch(self.calls)
         if self.calls >= self.most:
             raise Halt(Status.MAX_EVALS)
         self.look_at_the_clock()

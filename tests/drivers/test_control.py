@@ -49,7 +49,7 @@ def test_max_time_cuts_into_one_long_round(monkeypatch):
     # On this clock each reading takes 10 ms, whatever the machine does.
     readings = iter(np.arange(0, 1e3, 0.01))
     clock = types.SimpleNamespace(monotonic=lambda: next(readings))
-    for module in (host, supervisor, jaxms._api.solve):
+    for module in (host, supervisor, jaxms._api.call):
         monkeypatch.setattr(module, "time", clock)
     method = jaxms.Multistart(jaxms.samplers.Uniform(), n_starts=20_000, max_rounds=1)
     result = solve("rosenbrock", method=method, max_time=0.05)

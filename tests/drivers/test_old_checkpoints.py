@@ -15,7 +15,7 @@ from zoo import RIPPLES_FUN, SQUARE, assert_same
 
 import jaxms
 from jaxms._base.compat import enable_x64
-from jaxms._drivers import stored_run
+from jaxms._drivers import fit_run, stored_run
 
 DATA = Path(__file__).parents[1] / "data"
 UNFINISHED = [name for name in RUNS if name != "finished"]
@@ -149,6 +149,7 @@ def test_another_working_state_is_rebuilt_from_the_record(name, tmp_path, monkey
     path, (call, limits) = tmp_path / "run", RUNS[name]
     old = call(checkpoint=path, **limits)
     monkeypatch.setattr(stored_run, "STATE_REVISION", -1)
+    monkeypatch.setattr(fit_run, "REVISION", -1)
     with pytest.warns(UserWarning, match="another release"):
         part = call(checkpoint=path, max_evals=old.nfev + 150)
     assert_goes_on(old, call(checkpoint=path))

@@ -139,7 +139,8 @@ def test_a_stack_goes_to_the_device_once_and_most_lanes_work(accelerator, compil
     assert_as_scipy(in_numpy, T, y, truth, popt)
     assert 4 * y.size < calls.sent < 4 * 4 * y.size
     assert len(flags) > len(y) and np.mean(flags) > 0.6
-    assert sum("on_each" in name for name in names) == 3
+    # The pilot's curves and slopes; and the stack's scores, searches and errors.
+    assert sum("on_each" in name for name in names) == 5
 
 
 def in_parts(monkeypatch, cores, y):

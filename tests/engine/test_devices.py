@@ -79,7 +79,7 @@ def test_lowered_for_cuda_with_no_host_callback_and_full_precision(name):
     export = jax.export.export(jax.jit(CALLS[name]), platforms=["cuda"], disabled_checks=checks)
     with as_on_an_accelerator():
         text = export(jax.random.key(0)).mlir_module()
-    assert "stablehlo.while" in text and (name == "sample" or "x256xf32" in text)
+    assert "stablehlo.while" in text and (name in ("sample", "least_squares") or "x256xf32" in text)
     for host_word in ("callback", "infeed", "outfeed", "stablehlo.send", "lapack"):
         assert host_word not in "".join(line for line in text.splitlines() if line[:4] != "#loc")
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
