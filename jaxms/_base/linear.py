@@ -6,10 +6,15 @@ from jax import lax
 
 from jaxms._base.arrays import Array, namespace
 
+# So many equations are solved in plain arithmetic, which fuses, and not by a library's kernels.
+_UNROLLED = 6
+
 
 def solve_positive(matrix: Array, vector: Array) -> Array:
     """`matrix^-1 vector`, for one positive definite matrix or a stack of them."""
     if namespace(matrix, vector) is not np:
+        if 0 < vector.shape[-1] <= _UNROLLED:
+            return _by_elimination(matrix, vector)
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return jax.scipy.linalg.cho_solve((factor, True), vector[..., None])[..., 0]
     try:
@@ -18,6 +23,19 @@ def solve_positive(matrix: Array, vector: Array) -> Array:
         if matrix.ndim == 2:
             return np.full_like(vector, np.nan)
         return np.array([solve_positive(*pair) for pair in zip(matrix, vector, strict=True)])
+
+
+def _by_elimination(matrix: Array, vector: Array) -> Array:
+    count = vector.shape[-1]
+    rows = [[matrix[..., i, j] for j in range(count)] + [vector[..., i]] for i in range(count)]
+    for i in range(count):
+        pivot = jax.numpy.where(rows[i][i] > 0, rows[i][i], np.nan)
+        rows[i] = [entry / pivot for entry in rows[i]]
+        for other in (row for j, row in enumerate(rows) if j != i):
+            other[i + 1 :] = [a - other[i] * b for a, b in zip(other, rows[i], strict=True)][
+                i + 1 :
+            ]
+    return jax.numpy.stack([row[-1] for row in rows], axis=-1)
 
 
 def squared_distances(a: Array, b: Array) -> Array:

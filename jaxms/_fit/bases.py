@@ -120,8 +120,9 @@ def precision_at(objective: Objective, points: np.ndarray, curves: np.ndarray) -
     )
     way = np.minimum(abs(points), box.width) * (0.5 + 0.5 * np.cos(np.arange(n)) ** 2)
     sign, found = np.where(box.upper - points >= points - box.lower, 1, -1), np.full(count, np.inf)
+    is_noise = np.zeros(count, bool)  # which a shorter line does not lessen, as it does a bend
     for share in 1e-3 / 300.0 ** np.arange(5):
-        own = np.flatnonzero(found > 1e3 * least)
+        own = np.flatnonzero((found > 1e3 * least) & ~is_noise)
         if len(own) == 0:
             break
         # Powers of 2 keep the points themselves evenly spaced.
@@ -130,5 +131,6 @@ def precision_at(objective: Objective, points: np.ndarray, curves: np.ndarray) -
         line = np.concatenate([curves[None, own], line])
         rough = np.quantile(abs(np.diff(line, 6, axis=0)[0]), 0.75, axis=1) / 30 / size[own]
         is_felt = (np.mean(line[1:] != line[:-1], axis=(0, 2)) > 0.25) | (found[own] == np.inf)
+        is_noise[own] = (found[own] < _WORST) & (rough > 0.03 * found[own])
         found[own] = np.fmin(found[own], np.where(is_felt, rough, np.inf))
     return np.clip(np.where(found < np.inf, found, 0), least, _WORST)

@@ -57,9 +57,13 @@ class Copies:
             )
             are_apart = (abs(own - theirs) > _BASIN).any(axis=-1)
         if self.has_roots:
-            size = xp.where(box.wide, abs(x) + abs(others) + 1e-6 * box.size, box.width)
-            are_apart |= is_exact & (box.gap(others, x) > 1e-4 * size).any(axis=-1)
+            are_apart |= is_exact & ~self.are_together(others, x, 1e-4)
         return are_apart
+
+    def are_together(self, others: Array, x: Array, share: float) -> Array:
+        xp, box = namespace(others, x), self.box
+        size = xp.where(box.wide, abs(x) + abs(others) + 1e-6 * box.size, box.width)
+        return (box.gap(others, x) <= share * size).all(axis=-1)
 
     def penalty(self, x: Array) -> Array:
         """The natural copy has the least."""
@@ -77,9 +81,11 @@ class Copies:
             turns = abs(x - scales.middle) / structure.turns_at(x)
             cost = xp.where(is_delay, 0.01 * xp.log1p(turns), cost)
         if may_hold(xp.isfinite(x0)):
-            cost = xp.where(
-                xp.isfinite(x0), xp.log1p(abs(x - x0) / xp.where(x0 == 0, 1, abs(x0))), cost
-            )
+            size = xp.where(x0 == 0, 1, abs(x0))
+            is_place = abs(x0 - scales.middle) < scales.span[0]
+            size = xp.where(is_place, xp.minimum(size, scales.span[0]), size)
+            size = xp.where(is_delay, structure.turns_at(x), size)
+            cost = xp.where(xp.isfinite(x0), xp.log1p(abs(x - x0) / size), cost)
         if may_hold(structure.is_wave):
             steps = self._frequencies(x)
             is_chosen = abs(steps - self._frequencies(x0)) < _BASIN

@@ -84,11 +84,12 @@ class Linearized(NamedTuple):
 def _rounding(objective: Objective, structure: Structure, fit: Linearized) -> float:
     """What the model's own errors may change of the fit's value."""
     (length, _, exact), box, precision = objective.sizes, objective.box, structure.precision
+    error = structure.roughness * (length or np.sqrt(fit.value))
     if not length:  # residuals alone, whose data are about as long as what a parameter does
         effects = np.sort(fit.unit_rows()[1] * np.where(box.wide, abs(fit.x), box.width))
         length = effects[effects > 0][: (np.count_nonzero(effects) + 1) // 2].max(initial=0)
         exact = (min(_ROUNDINGS * precision, 10 * precision + 1e-6) * length) ** 2
-    return exact + _BLURS * precision * length * np.sqrt(fit.value / len(fit.misfits))
+    return exact + _BLURS * max(error, precision * length) * np.sqrt(fit.value / len(fit.misfits))
 
 
 class Diagnosis(NamedTuple):

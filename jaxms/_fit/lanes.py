@@ -28,9 +28,12 @@ class Problem(NamedTuple):
     structure: Structure
     box: Box
     is_log: np.ndarray
+    is_open: bool = False  # no parameter that is solved for has a limit, which spares kernels
 
     def project(self, points: Array, weights: Array = None) -> steps.Projected:
         own = Coefficients(self.structure, self.box) if self.structure.is_solved.any() else None
+        if own is not None and self.is_open and not own.curved:
+            own.room = None, None
         return steps.projected(self.curves, self.y, self.noise, own, points, weights)
 
 

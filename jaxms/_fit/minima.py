@@ -11,7 +11,7 @@ from jaxms._fit.descent import Ends
 
 KEPT = 512
 _SKETCH = 16  # numbers
-_SAME_PLACE = 1e-11  # a share of each value
+_SAME_PLACE = 1e-7  # a share of each value, or of its box
 SAME_CURVE = 30  # times the tolerance of their values, that the curves of one minimum may differ by
 
 
@@ -86,7 +86,7 @@ def _same(
     """The rows before this one that are the same minimum."""
     x, value = minima.x, minima.value
     if copies.has_roots:  # their values are rounding, which differs from root to root
-        is_there = (abs(x[:i] - x[i]) <= _SAME_PLACE * abs(x[i])).all(axis=1) & is_kept[:i]
+        is_there = copies.are_together(x[:i], x[i], _SAME_PLACE) & is_kept[:i]
         if is_there.any():
             return np.flatnonzero(is_there)
     level = np.flatnonzero((abs(value[:i] - value[i]) <= tolerance) & is_kept[:i])

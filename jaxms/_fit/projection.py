@@ -23,14 +23,17 @@ class Solution(NamedTuple):
 def solve(basis: Array, misfits: Array, lowest: Array, highest: Array, least: float) -> Solution:
     """The coefficients that make `misfits + coefficients @ basis` shortest.
 
-    A vector adds nothing if those before it leave less than the share `least` of it.
+    A vector adds nothing if those before it leave less than the share `least` of it. Both
+    limits may be None.
     """
     xp = namespace(basis, misfits)
     size = abs(basis).max(axis=-1)  # so that no square overflows
     size = xp.where(size > np.finfo(size.dtype).tiny, size, 1)
     span, factor, left = orthonormalized(basis / size[..., None], misfits, least)
-    lowest, highest = lowest * size, highest * size
     found = _substituted(factor)
+    if lowest is None:
+        return Solution(found / size, left, span)
+    lowest, highest = lowest * size, highest * size
     if may_hold((found < lowest) | (found > highest)):
         found, excess, within = _between_limits(factor, found, lowest, highest, least)
         span = xp.stack(span, axis=1)

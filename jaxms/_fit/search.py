@@ -40,6 +40,8 @@ _SMALL_GAIN = 1e-4, 0.3
 _MOST_SURVEYS = 4
 _FADING = 0.8  # a round, of what the families have earned
 _ROUGHEST = 1e-6  # a fit at which the model seems rougher is a wild one
+# With differences of a model that is less exact than this, searches stall so many variances apart.
+_SMOOTH, _STALLS = 1e-9, 0.2
 _MANY_TERMS = 3  # are placed one at a time
 _SIGNS = 1, 0, 1, -1  # that the heights are kept to, in one build after another
 _A_REPAIR = 8  # counts as so many searches
@@ -167,7 +169,8 @@ class Search:
         misfits = rough.misfits(Points(x[None]))[0, 0] if misfits is None else misfits
         if not rough.model.has_slopes:
             roughness = precision_at(rough, x[None], misfits[None] + rough.y)[0]
-            roughness = max(min(roughness, _ROUGHEST), state.structure.precision)
+            roughness = min(roughness, _ROUGHEST) if rough.sizes.length else roughness
+            roughness = max(roughness, state.structure.precision)
             state.structure = state.structure._replace(roughness=np.float64(roughness))
         state.best = Diagnosis.of(Descent(rough, state.structure), self.views.axes, x, misfits)
 
@@ -250,17 +253,15 @@ class Search:
         box, structure = views.rough.box, state.structure
         is_idle = (ends.x == ends.x0) & (ends.x > box.lower) & (ends.x < box.upper)
         has_moved = ~(is_idle & ~structure.is_solved & ~structure.is_edge).any(axis=1)
-        is_stuck = (
-            ~has_moved
-            & (ends.status == SearchStatus.CONVERGED)
-            & (ends.value > 1.001 * min(before, value) + state.best.exact)
-        )
-        ends = ends._replace(status=np.where(is_stuck, SearchStatus.STALLED, ends.status))
+        # Nor is a plateau or a saddle a minimum.
+        is_stuck = ~has_moved & (ends.status == SearchStatus.CONVERGED)
+        is_stuck &= (ends.value > 1.001 * min(before, value)) | (state.surveys == 0)
+        counted = ends._replace(status=np.where(is_stuck, SearchStatus.STALLED, ends.status))
         is_new = (has_moved & (moves <= Move.SWEEP)) | (moves >= Move.BUILD)
         is_blind = is_new & np.isin(moves, (Move.BLIND, Move.BUILD))
-        state.minima = state.minima.with_ends(
-            ends, is_blind, is_new, self.copies(), state.best.exact
-        )
+        is_rough = structure.roughness > _SMOOTH and not views.rough.model.has_slopes
+        level = state.best.exact + is_rough * min(before, value, 1e300) * _STALLS / max(rows, 40)
+        state.minima = state.minima.with_ends(counted, is_blind, is_new, self.copies(), level)
         if views.rough is views.whole:
             state.record = state.record.with_runs(ends, self.kept)._replace(minima=state.minima)
         state.idle += np.count_nonzero(moves != Move.RESUME)

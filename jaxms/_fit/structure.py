@@ -134,7 +134,7 @@ class Coefficients:
         lowest, highest = self.lowest.min(axis=1), self.highest.max(axis=1)
         self.origin = xp.clip(0, lowest, highest)
         sign = np.zeros((1, 1), int) if signs is None else signs[self.which, None]
-        self.room = (
+        self.room: tuple[Array, Array] = (
             xp.where(sign > 0, 0, self.lowest - self.origin[:, None]),
             xp.where(sign < 0, 0, self.highest - self.origin[:, None]),
         )

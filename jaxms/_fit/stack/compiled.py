@@ -136,8 +136,9 @@ class CompiledStack(StackBackend):
     def search(
         self, block: Block, rows: np.ndarray, starts: np.ndarray, cutoff: np.ndarray, steps: int
     ) -> Fits:
-        static, n = (self._width(block), self.device, self.is_counts), starts.shape[1]
-        k = len(self.searched)
+        is_open = all(np.isinf(side[:, self.structure.solved]).all() for side in block[2:4])
+        static = self._width(block), self.device, self.is_counts, is_open
+        n, k = starts.shape[1], len(self.searched)
         found = self._run(
             kernels.search, static, block, rows, np.column_stack([starts, cutoff]), np.int32(steps)
         )

@@ -165,7 +165,13 @@ def factorize(lanes: int, is_counts: bool, shared: Shared, jobs: Jobs) -> Array:
 
 
 def search(
-    lanes: int, device: Device, is_counts: bool, shared: Shared, jobs: Jobs, steps: Array
+    lanes: int,
+    device: Device,
+    is_counts: bool,
+    is_open: bool,
+    shared: Shared,
+    jobs: Jobs,
+    steps: Array,
 ) -> Array:
     """A job's numbers are its start and its cutoff. A lane whose search ends takes the next."""
     rows = shared.block.y.shape[1]
@@ -183,7 +189,7 @@ def search(
     def step(carry: tuple[Lanes, pool.Queue]) -> tuple[Lanes, pool.Queue]:
         (old, queue), numbers = carry, nearest(jobs.numbers, carry[1].job)
         block = shared.block.rows(nearest(jobs.rows, queue.job))
-        problem = shared.problem(block, is_counts)
+        problem = shared.problem(block, is_counts)._replace(is_open=is_open)
         old = searches.by_lane(queue.job_steps == 0, begun(problem.box.clip(numbers[:, :-1])), old)
         new = searches.stepped(problem, old, tolerance_for(block, is_counts), 0, numbers[:, -1])
         ends = (new.status != RUNNING) | (queue.job_steps >= steps)
