@@ -199,7 +199,10 @@ class Copies:
     def aliases_within_limits(self, x: np.ndarray) -> np.ndarray:
         """Starts for those that the user's limits leave room for."""
         waves = self.structure.is_wave & ~self.box.wide
-        points = np.vstack([x, *aliases.on_ticks(x, waves, self.structure, self.scales, False)])[1:]
+        found = (
+            aliases.on_ticks(x, waves, self.structure, self.scales, way) for way in (True, False)
+        )
+        points = np.vstack([x, *itertools.chain(*found)])[1:]
         return self._with_phases(points[(self.box.clip(points) == points).all(axis=1)])
 
     def natural(self, descent: Descent, x: np.ndarray, exact: float) -> np.ndarray:

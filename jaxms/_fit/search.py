@@ -314,12 +314,23 @@ class Search:
                 )
                 x = ends.x if ends.value[0] <= minima.value[0] + exact else x
             minima = minima.with_best(x[0], min(ends.value[0], minima.value[0]), ends.status[0])
-            points = minima.x.copy()
-            rivals = self._rivals(minima, ends.misfits.shape[1])
-            points[: len(rivals)] = [self.natural(whole, own) for own in rivals]
-            state.record = state.record._replace(minima=minima._replace(x=points))
-            state.slopes = report.slopes_at(whole, state.structure, points[0])
+            minima = self._tidied(minima, ends.misfits.shape[1], exact)
+            state.record = state.record._replace(minima=minima)
+            state.slopes = report.slopes_at(whole, state.structure, minima.x[0])
         state.is_done = True
+
+    def _tidied(self, minima: Minima, rows: int, exact: float) -> Minima:
+        """The best as their natural copies. Aliases that the limits allow stay apart, and of those
+        the most natural comes first."""
+        copies, points, value = self.copies(), minima.x.copy(), minima.value
+        for i, own in enumerate(self._rivals(minima, rows)):
+            copy = self.natural(self.views.whole, own)
+            if i == 0 or not copies.are_apart(copy, own, False):
+                points[i] = copy
+        is_level = value <= value[0] + level_tolerance(value[0], rows, exact)
+        if copies.are_apart(points[0], minima.x[0], False):
+            points[1:][(is_level & ~copies.are_apart(points, points[0], False))[1:]] = minima.x[0]
+        return minima._replace(x=points)
 
     def natural(self, objective: Objective, x: np.ndarray) -> np.ndarray:
         exact = max(objective.sizes.exact, self.state.best.exact)

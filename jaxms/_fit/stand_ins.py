@@ -61,7 +61,7 @@ def surveyed(
     found, precision = search.state.structure, np.float64(evaluator.precision)
     # A rate is measured, and so would make another program of all new data.
     found = found.solving((found.power != 0) & (found.is_solved.sum() <= _MOST_SOLVED))
-    found = (found if has_box else found.plain())._replace(
+    found = (found.exact_within(box) if has_box else found.plain())._replace(
         rate=np.zeros(n), precision=precision, is_unseen=found.is_unseen & False
     )
     found = found._replace(has_rest=np.True_, power=np.where(found.is_solved, found.power, 1))

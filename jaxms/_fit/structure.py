@@ -71,6 +71,12 @@ class Structure(NamedTuple):
     def plain(self) -> "Structure":
         return self.solving(~self._is_disguised)
 
+    def exact_within(self, box: Box) -> "Structure":
+        """Without the phases whose heights have limits. Those are circles, and a solve keeps only
+        to squares."""
+        is_open = box.is_open[1] & (box.is_open[0] | (box.lower == 0))
+        return self.solving((self.height < 0) | is_open[self.height])
+
     def solving(self, only: np.ndarray) -> "Structure":
         """With the other coefficients as part of the rest."""
         is_solved = self.is_solved & only

@@ -105,12 +105,25 @@ def _holds(bases: Bases, structure: Structure) -> bool:
     return True
 
 
+def _needs_no_sign(bases: Bases, j: int) -> bool:
+    """Whether its negative values draw no curve that an allowed positive one does not."""
+    box = bases.objective.box
+    size = np.minimum(abs(bases.points[:, j]), -box.lower[j])
+    below, above = bases.changes(j, [-size, size])
+    is_even = length(below - above) <= bases.tolerance * length(bases.curves + above)
+    return bool((is_even & (-box.lower[j] <= box.upper[j]) | np.isnan(length(below))).all())
+
+
 def _with_columns(bases: Bases, structure: Structure) -> Structure:
     """In a * (1 + b * x) each is linear, but not both: the coefficients are a and a * b.
 
     As many as can be are kept, and plain ones first.
     """
-    box, candidates = bases.objective.box, structure.solved
+    box = bases.objective.box
+    for j in np.flatnonzero(structure.is_solved & (structure.power != 1)):
+        if structure.power[j] and box.lower[j] < 0 and not _needs_no_sign(bases, j):
+            structure = structure.with_role(j, is_solved=False, power=1)
+    candidates = structure.solved
     if len(candidates) and not _holds(bases, structure):
         choices = []
         for order in (candidates, candidates[::-1]):

@@ -62,7 +62,9 @@ class Knowledge:
         whole = replace(whole, box=whole.box._replace(lower=lower, upper=upper))
         near = pilot.confined(whole, pilot.state.structure, fits)
         bases = near.box.clip(np.vstack([fits[0], pilot.state.bases]))
-        structure = survey(Bases.at(near, bases), whole, scales)
+        structure = survey(Bases.at(near, bases), whole, scales).exact_within(whole.box)
+        if max(len(sample.lower), len(sample.upper)) > 1:  # a disguise has held only for the walls
+            structure = structure.plain()
         structure = structure._replace(
             roughness=max(structure.roughness, pilot.state.structure.roughness)
         )
