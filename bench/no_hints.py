@@ -148,6 +148,30 @@ def crowded(flags):
     _score({name: functools.partial(jobs, kinds) for name, kinds in halves.items()}, flags)
 
 
+def good_start(flags):
+    """Spectra of 4 and 8 peaks from within 0.2% of the truth, against SciPy from the same."""
+    rows = []
+    for count in (4, 8):
+        found = []
+        for seed in range(flags.first_seed, flags.first_seed + flags.seeds):
+            for job in everyday(
+                spectra.experiments(spectra.HELD_OUT, [count], seed), seed
+            ).values():
+                p0 = job.truth * np.random.default_rng(seed).uniform(0.998, 1.002, job.n)
+                (ours, seconds, _), (theirs, others, _) = (
+                    timed(functools.partial(fit, job.model, job.x, job.y, p0, job.sigma))
+                    for fit in (jaxms.curve_fit, optimize.curve_fit)
+                )
+                right = job.squares(ours[0]) <= job.squares(theirs[0]) * (1 + 1e-5)
+                found.append([right, seconds, seconds / others])
+        right, seconds, ratios = np.transpose(found)
+        ms, ratio = 1e3 * common.geometric_mean(seconds), common.geometric_mean(ratios)
+        rows.append([count, tables.rate(right), ms, ratio])
+    tables.keep(
+        "no-hints-good-start", ["peaks", "right", "ms", "x SciPy from the same start"], rows
+    )
+
+
 def _score(sources, flags):
     """Each source gives a seed's jobs."""
     peer = _peer(flags.peer)
@@ -253,7 +277,7 @@ def long(flags):
     tables.keep("no-hints-long", header, [["a million points", *row, peak.max()]])
 
 
-PARTS = {part.__name__: part for part in (suites, crowded, first, long)}
+PARTS = {part.__name__: part for part in (suites, crowded, good_start, first, long)}
 
 if __name__ == "__main__":
     flags = common.parser(__doc__, seeds=10, parts=PARTS)
