@@ -162,8 +162,9 @@ def good_start(flags):
                     timed(functools.partial(fit, job.model, job.x, job.y, p0, job.sigma))
                     for fit in (jaxms.curve_fit, optimize.curve_fit)
                 )
-                right = job.squares(ours[0]) <= job.squares(theirs[0]) * (1 + 1e-5)
-                found.append([right, seconds, seconds / others])
+                if theirs is not None:
+                    right = job.squares(ours[0]) <= job.squares(theirs[0]) * (1 + 1e-5)
+                    found.append([right, seconds, seconds / others])
         right, seconds, ratios = np.transpose(found)
         ms, ratio = 1e3 * common.geometric_mean(seconds), common.geometric_mean(ratios)
         rows.append([count, tables.rate(right), ms, ratio])

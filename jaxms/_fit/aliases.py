@@ -1,4 +1,4 @@
-"""The other frequencies that a wave may have, for all that its x can tell.
+"""The other fits that a wave may have, for all that its x can tell.
 
 On ticks they are reflections in the rate of the ticks. In sessions far apart they are a comb, with
 a tooth for each count of the cycles in the gaps.
@@ -19,6 +19,7 @@ _RATES = 1, 2 * np.pi, np.pi, 0.5
 _A_BREAK, _ALL_BREAKS = 0.05, 0.6
 # Steps of a sweep: for each time that the span holds a session; and at most, to each side.
 _STEPS_A_SESSION, _MOST_STEPS = 6, 5000
+_GAPS = 24  # of x, by which a place is moved to each side
 _TEETH, _DESCENT, _TOLERANCE = 400, 4, 1e-4  # so many are descended, by so many steps
 
 
@@ -40,27 +41,47 @@ def on_ticks(
                 yield np.where(np.arange(len(x)) == j, _inverted(structure, j, own), x)
 
 
-def across_gaps(descent: Descent, scales: Scales, x: np.ndarray, value: float) -> np.ndarray:
-    """The teeth of each wave's comb, the best first. They are sought as far from this fit as the
-    sessions allow by themselves, which is the less the better it is."""
-    structure, objective, places = descent.structure, descent.objective, np.sort(scales.places[0])
+def teeth(descent: Descent, scales: Scales, x: np.ndarray, value: float) -> np.ndarray:
+    """The minima beside this fit of a wave, the best first."""
+    combs = [*_across_gaps(descent, scales, x, value), *_under_an_envelope(descent, scales, x)]
+    starts = [x[None][:0]]
+    for comb in combs:
+        points, values = descent.probe(descent.objective.box.clip(comb))
+        dips = 1 + np.flatnonzero((values[1:-1] < values[2:]) & (values[1:-1] < values[:-2]))
+        dips = dips[abs(dips - len(comb) // 2) > 1]
+        starts.append(points[dips[np.argsort(values[dips])[:_TEETH]]])
+    if len(points := np.concatenate(starts)) == 0:
+        return points
+    ends = descent.run(points, _DESCENT, _TOLERANCE, damping=1e-4)
+    return ends.x[np.argsort(ends.value)]
+
+
+def _along(x: np.ndarray, j: int, values: np.ndarray) -> np.ndarray:
+    return np.where(np.arange(len(x)) == j, values[:, None], x)
+
+
+def _across_gaps(
+    descent: Descent, scales: Scales, x: np.ndarray, value: float
+) -> Iterator[np.ndarray]:
+    """As far from this fit as the sessions allow by themselves, which is less the better it is."""
+    structure, places = descent.structure, np.sort(scales.places[0])
     gaps = np.diff(places) / scales.span[0]
-    breaks = gaps[gaps > _A_BREAK]
-    if breaks.sum() < _ALL_BREAKS or not structure.is_wave.any():
-        return x[None][:0]
+    if (breaks := gaps[gaps > _A_BREAK]).sum() < _ALL_BREAKS:
+        return
     sessions = (len(breaks) + 1) / max(1 - breaks.sum(), 1e-9)
-    unexplained = np.fmin(value / objective.sizes.spread**2, 1)
+    unexplained = np.fmin(value / descent.objective.sizes.spread**2, 1)
     count = int(min(_STEPS_A_SESSION * sessions * unexplained**0.5, _MOST_STEPS)) + 8
     # A delay that lies within a session keeps the phase there.
     turns = structure.turns_at(x) * structure.is_delay
     pivot = np.where(turns > 0, x + turns * np.round((places[len(places) // 2] - x) / turns), x)
-    starts = []
     for j in np.flatnonzero(structure.is_wave):
-        points = np.repeat(pivot[None], 2 * count + 1, axis=0)
         comb = _inverted(structure, j, x[j]) + structure.step[j] * np.arange(-count, count + 1)
-        points[:, j] = _inverted(structure, j, comb)
-        points, values = descent.probe(objective.box.clip(points))
-        teeth = 1 + np.flatnonzero((values[1:-1] < values[2:]) & (values[1:-1] < values[:-2]))
-        starts.append(points[teeth[np.argsort(values[teeth])[:_TEETH]]])
-    ends = descent.run(np.concatenate([x[None], *starts]), _DESCENT, _TOLERANCE, damping=1e-4)
-    return ends.x[np.argsort(ends.value)]
+        yield _along(pivot, j, _inverted(structure, j, comb))
+
+
+def _under_an_envelope(descent: Descent, scales: Scales, x: np.ndarray) -> Iterator[np.ndarray]:
+    """The place of a burst of fringes has a minimum for each of them."""
+    structure, places = descent.structure, scales.places[0]
+    is_place = (x > places.min()) & (x < places.max()) & ~structure.is_wave
+    for j in np.intersect1d(descent.searched, np.flatnonzero(is_place)):
+        yield _along(x, j, x[j] + scales.gap[0] * np.arange(-_GAPS, _GAPS + 1))

@@ -131,6 +131,7 @@ def precision_at(objective: Objective, points: np.ndarray, curves: np.ndarray) -
         line = np.concatenate([curves[None, own], line])
         rough = np.quantile(abs(np.diff(line, 6, axis=0)[0]), 0.75, axis=1) / 30 / size[own]
         is_felt = (np.mean(line[1:] != line[:-1], axis=(0, 2)) > 0.25) | (found[own] == np.inf)
-        is_noise[own] = (found[own] < _WORST) & (rough > 0.03 * found[own])
+        if not objective.is_far:  # where a whole feature may be shorter than both lines
+            is_noise[own] = (found[own] < _WORST) & (rough > 0.03 * found[own])
         found[own] = np.fmin(found[own], np.where(is_felt, rough, np.inf))
     return np.clip(np.where(found < np.inf, found, 0), least, _WORST)

@@ -235,7 +235,7 @@ class Search:
     def _by_aliases(self) -> bool:
         """Whether one of the best fit's has brought a gain that counts."""
         descent, best = Descent(self.views.rough, self.state.structure), self.state.best.fit
-        teeth = aliases.across_gaps(descent, self.views.scales, best.x, best.value)[: self.width]
+        teeth = aliases.teeth(descent, self.views.scales, best.x, best.value)[: self.width]
         starts = np.vstack([teeth, self.copies().aliases_within_limits(best.x)])
         moves = np.full(len(starts), Move.NEARBY)
         return len(starts) > 0 and self._enter(self._descend(descent, starts, _STEPS), moves)

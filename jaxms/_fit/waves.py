@@ -31,8 +31,10 @@ def with_waves(bases: Bases, structure: Structure, box: Box, scales: Scales) -> 
     tamest = np.argsort(bases.precision, stable=True)[:2]
     # Over the span, sessions that lie far apart are only a few points.
     spans = np.fmin(scales.span[0], [np.inf, _GAPS * scales.gap[0]])[: len(tamest)]
-    tried = np.append(4 * _CYCLES / spans, spans / _CYCLES)
-    bases = bases.rows(np.concatenate([np.arange(len(bases.points)), tamest, tamest]))
+    # A wave may also be even in 1 / x, as fringes are in the wavelength.
+    in_inverse = _CYCLES * scales.far[0] ** 2 / spans[0]
+    tried = np.concatenate([4 * _CYCLES / spans, spans / _CYCLES, [in_inverse]])
+    bases = bases.rows(np.concatenate([np.arange(len(bases.points)), tamest, tamest, tamest[:1]]))
 
     def with_role(structure: Structure, bases: Bases, j: int) -> Structure:
         points = bases.with_values(j, np.append(bases.points[: -len(tried), j], tried))

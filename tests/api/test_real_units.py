@@ -200,3 +200,22 @@ def test_tilted_spots_keep_one_convention_in_a_stack():
     )
     assert_allclose(np.sort(popt[:, 3:5]), truths[:, 3:5], atol=0.15)
     assert abs(popt[:, 5]).max() < np.pi / 4 + 0.05
+
+
+def test_a_small_signal_on_a_large_carrier():
+    def doppler(unix, carrier, speed, distance, closest):
+        along = speed * (unix - closest)
+        return carrier * (1 - speed / 3e8 * along / np.hypot(distance, along))
+
+    unix, truth = NOW + np.linspace(0, 500, 100), (1.45e8, 7600, 6e5, NOW + 210)
+    assert_beats_the_truth(doppler, unix, doppler(unix, *truth) + 10 * noise(100), truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_right_fringe_of_a_burst(seed):
+    def burst(x, level, contrast, centre, width, period):
+        envelope = np.exp(-(((x - centre) / width) ** 2))
+        return level * (1 + contrast * envelope * np.cos(2 * np.pi * (x - centre) / period))
+
+    x, truth = 5000 + np.linspace(0, 20, 500), (100, 0.5, 5008.3, 2, 0.3)
+    assert_beats_the_truth(burst, x, burst(x, *truth) + 2 * noise(500, seed), truth)
