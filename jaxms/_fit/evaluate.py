@@ -30,6 +30,7 @@ POINTS_A_CALL = 32  # of a compiled model, which count as one call of `maxfev`
 # this many if calls are limited, or for the variants of one point, which share most of their work.
 _NUMBERS_A_CALL, _AT_MOST = 2**15, 2**20
 _SLOPES_A_CALL = 8
+_ON_AN_ACCELERATOR = 4  # times as many. Most calls have few points, and the rest is padding.
 _WORK_WORTH_THREADS = 2**25  # bytes written. Starting threads takes a tenth as long.
 
 
@@ -57,7 +58,8 @@ class Compiled(Evaluator):
 
     def _in_batches(self, function: Any, points: np.ndarray, most: int, size: int) -> np.ndarray:
         program, mesh, device = self.program, self.mesh, self.device
-        each = int(np.clip(device.room // max(size, 1), 1, most * device.starts // 4))
+        most *= 1 if device.is_cpu else _ON_AN_ACCELERATOR
+        each = int(np.clip(device.room // max(size, 1), 1, most))
         shape = -1, device_count(mesh), each
         index = np.minimum(
             np.arange(len(points) + -len(points) % (each * shape[1])), len(points) - 1

@@ -12,7 +12,6 @@ from jax import lax
 
 from jaxms._base.arrays import Array, by_precision, cast_like, put
 from jaxms._base.device import Device
-from jaxms._base.random import draw
 from jaxms._base.status import SearchStatus, Status
 from jaxms._engine.pool import repeat
 from jaxms._engine.state import StopAt
@@ -20,17 +19,12 @@ from jaxms._fit import patterns, stopping
 from jaxms._fit.copies import Copies, level_tolerance
 from jaxms._fit.lanes import RUNNING, Lanes, Problem, by_lane, stepped
 from jaxms._fit.minima import SAME_CURVE, sketch
-from jaxms._fit.starts import scales as families
-from jaxms._fit.starts.moves import hopped
-from jaxms._fit.starts.scales import UNIFORMS, Scales
-from jaxms._fit.starts.values import Sweep, by_role, signed
+from jaxms._fit.starts.fixed import Tries
+from jaxms._fit.starts.scales import Scales
 from jaxms._results.types import History, Result, Runs
 
 WIDTH, _KNOWN = 8, 16  # searches in a round, unless the user says; and minima that are kept
-_TRIES, _TRIES_A_PARAMETER, _MOST_TRIES = 6, 6, 32
 _STEPS, _TOLERANCE = 20, (1e-7, 1e-12)
-# The shares of the searches that draw all parameters, and that hop. The others draw some.
-_BLIND, _HOPPING, _HOP = 0.375, 0.125, 0.5
 _SMALL_GAIN = 1e-4
 _MOST_TIDYINGS = 30
 
@@ -107,9 +101,7 @@ class _Search:
             problem.project, x0[:1] if len(x0) else box.lower[None]
         ).misfits.shape[1]
         self.copies = Copies(structure, given.scales, box, shape.has_roots)
-        self.sweep = Sweep.of(structure, given.scales, box)
-        self.tries = min(_TRIES + _TRIES_A_PARAMETER * self.k, _MOST_TRIES) if self.k else 1
-        self.sweepers = (shape.width // 2) * bool(structure.is_wave.any())
+        self.tries = Tries(structure, given.scales, box, shape.width, shape.is_complex)
         self.cost = max(int(structure.is_solved.sum() + structure.has_rest), 1)  # of a projection
 
     def first(self, valid: Array) -> _State:
@@ -134,84 +126,19 @@ class _Search:
         counts = count, count, count, count, count
         return _State(jnp.asarray(self.given.key), empty, *lists, *counts, status)
 
-    def _tries(self, state: _State) -> tuple[Array, Array, Array, Array]:
-        """The next key; the tries of each search; and which searches draw all, and any."""
-        structure, box, scales = self.problem.structure, self.problem.box, self.given.scales
-        width = self.shape.width
-        shape, minima, is_searched = (width, self.tries, self.n), state.minima, ~structure.is_solved
-        key, u = draw(
-            state.key,
-            self.dtype,
-            values=(UNIFORMS + 3, *shape),
-            some=(width, 1, self.n),
-            base=(width,),
-        )
-        values = families.drawn(
-            scales,
-            families.first_odds(box),
-            u["values"][:UNIFORMS],
-            box,
-            minima.x[0],
-            scales.places,
-        )[1]
-        values = by_role(
-            values,
-            u["values"][UNIFORMS:],
-            structure,
-            self.sweep,
-            scales,
-            box,
-            self.shape.is_complex,
-        )[0]
-        known = (minima.value < np.inf).sum()
-        base = minima.x[(u["base"] ** 3 * jnp.minimum(known, 4)).astype(np.int32), None]
-        turn = (np.arange(width) + state.rounds * 0.382)[:, None, None] % width / width
-        lots = jnp.where(is_searched, u["some"], 2)
-        is_drawn = (
-            (lots <= jnp.maximum(lots.min(axis=2, keepdims=True), 0.3))
-            | (turn < _BLIND)
-            | (known == 0)
-        )
-        is_hop = (turn >= 1 - _HOPPING) & (known > 0)
-        points = jnp.where(
-            is_hop,
-            hopped(base, _HOP * (2 * u["values"][0] - 1), structure, scales, box),
-            jnp.where(is_drawn, values, base),
-        )
-        is_blind = (is_drawn | ~is_searched).all(axis=(1, 2)) & ~is_hop[:, 0, 0]
-        if self.sweepers:  # the first lanes, once there is a fit
-            stops = self.sweep.count.cumsum()
-            lanes = np.arange(width * self.tries).reshape(width, -1, 1)
-            place = ((state.rounds - 1) * self.sweepers * self.tries + lanes) % jnp.maximum(
-                stops[-1], 1
-            )
-            steps = place - (stops - self.sweep.count)
-            swept = signed(
-                self.sweep.at(steps + u["base"][0]),
-                u["values"][2],
-                box.lower,
-                box.upper,
-                self.shape.is_complex,
-            )
-            is_turning = (structure.turn > 0) | structure.is_delay
-            swept = jnp.where(
-                (steps >= 0) & (place < stops), swept, jnp.where(is_turning, values, minima.x[0])
-            )
-            sweeps = (np.arange(width) < self.sweepers) & (known > 0)
-            points = jnp.where(sweeps[:, None, None], swept, points)
-            is_blind = is_blind & (~sweeps | (self.k == 1))
-        return key, box.clip(box.wrap(points)).astype(self.dtype), is_blind, ~is_hop[:, 0, 0]
-
     def _starts(self, state: _State, left: Array) -> tuple[Array, Array, Array, Array, Array]:
         """As `_tries`, with the best of each search's; and the calls that those took."""
         width, minima, key = self.shape.width, state.minima, state.key
         number, is_blind = state.rounds * width + np.arange(width), jnp.ones(width, bool)
         starts, is_new, calls = jnp.broadcast_to(minima.x[0], (width, self.n)), is_blind, 0 * left
         if not self.shape.is_polish:
-            key, tries, is_blind, is_new = self._tries(state)
+            known = (minima.value < np.inf).sum()
+            key, tries, is_blind, is_new = self.tries.drawn(key, state.rounds, minima.x, known)
             found = self.problem.project(tries.reshape(-1, self.n))
-            paid = jnp.minimum(left // (2 * self.cost * width), self.tries)
-            values = jnp.where(np.arange(self.tries) < paid, found.value.reshape(width, -1), np.inf)
+            paid = jnp.minimum(left // (2 * self.cost * width), self.tries.each)
+            values = jnp.where(
+                np.arange(self.tries.each) < paid, found.value.reshape(width, -1), np.inf
+            )
             starts, calls = tries[np.arange(width), values.argmin(axis=1)], paid * width * self.cost
             # The last lane goes on with a best fit that no search has come to the end of.
             resumes = (
@@ -342,10 +269,8 @@ class _Search:
         patience = jnp.where(
             is_white & (agreeing >= stopping.STRONG_EVIDENCE), self.shape.width, patience
         )
-        swept = (state.rounds - 1 - state.swept_at_gain) * self.sweepers * self.tries
-        has_swept = (
-            (swept >= self.sweep.count.sum()) | (minima.value[0] == np.inf) | (self.sweepers == 0)
-        )
+        has_swept = self.tries.have_swept(state.rounds - 1 - state.swept_at_gain)
+        has_swept |= minima.value[0] == np.inf
         return has_begun_all & has_swept & (state.idle >= patience * self.given.effort)
 
     def tidied(self, state: _State) -> _State:
