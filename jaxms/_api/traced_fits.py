@@ -63,6 +63,7 @@ def solve(call: Call, stop_at: StopAt | None = None, is_polish: bool = False) ->
     return call.traced(search, given, problem.points, call.stop_at if stop_at is None else stop_at)
 
 
+@own_numerics
 def starts(call: Call) -> tuple[Array, Array]:
     """The best minima without any constraints, in search coordinates; and the calls they took."""
     backend, most = call.problem.backend, call.stop_at.max_evals

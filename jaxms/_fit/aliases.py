@@ -11,15 +11,16 @@ import numpy as np
 from jaxms._base.arrays import Array
 from jaxms._fit.descent import Descent
 from jaxms._fit.starts.scales import Scales
+from jaxms._fit.starts.spectrum import A_BREAK
 from jaxms._fit.structure import Structure
 
 # The rate of the ticks in the units that a frequency may have: cycles, radians and half cycles.
 _RATES = 1, 2 * np.pi, np.pi, 0.5
-# A gap of this share of the span of x parts two sessions, if such gaps take this share together.
-_A_BREAK, _ALL_BREAKS = 0.05, 0.6
+_ALL_BREAKS = 0.6  # the share of the span of x that the gaps between sessions take, at least
 # Steps of a sweep: for each time that the span holds a session; and at most, to each side.
 _STEPS_A_SESSION, _MOST_STEPS = 6, 5000
 _GAPS = 24  # of x, by which a place is moved to each side
+_OF_A_TOOTH = 0.7  # radians, that a step turns the wave by
 _TEETH, _DESCENT, _TOLERANCE = 400, 4, 1e-4  # so many are descended, by so many steps
 
 
@@ -66,7 +67,7 @@ def _across_gaps(
     """As far from this fit as the sessions allow by themselves, which is less the better it is."""
     structure, places = descent.structure, np.sort(scales.places[0])
     gaps = np.diff(places) / scales.span[0]
-    if (breaks := gaps[gaps > _A_BREAK]).sum() < _ALL_BREAKS:
+    if (breaks := gaps[gaps > A_BREAK]).sum() < _ALL_BREAKS:
         return
     sessions = (len(breaks) + 1) / max(1 - breaks.sum(), 1e-9)
     unexplained = np.fmin(value / descent.objective.sizes.spread**2, 1)
@@ -74,9 +75,15 @@ def _across_gaps(
     # A delay that lies within a session keeps the phase there.
     turns = structure.turns_at(x) * structure.is_delay
     pivot = np.where(turns > 0, x + turns * np.round((places[len(places) // 2] - x) / turns), x)
-    for j in np.flatnonzero(structure.is_wave):
-        comb = _inverted(structure, j, x[j]) + structure.step[j] * np.arange(-count, count + 1)
-        yield _along(pivot, j, _inverted(structure, j, comb))
+    curvature = descent.run(pivot[None], 0, _TOLERANCE).curvature[0].diagonal()
+    signal = descent.objective.sizes.spread**2 - value
+    for j, bend in zip(descent.searched, curvature, strict=True):
+        # The sweep's step may suit only one session.
+        step = _OF_A_TOOTH * np.sqrt(signal / bend) / (x[j] ** 2 if structure.is_period[j] else 1)
+        if structure.is_wave[j]:
+            steps = np.fmin(step, structure.step[j]) * np.arange(-count, count + 1)
+            comb = _inverted(structure, j, x[j]) + steps
+            yield _along(pivot, j, _inverted(structure, j, comb))
 
 
 def _under_an_envelope(descent: Descent, scales: Scales, x: np.ndarray) -> Iterator[np.ndarray]:

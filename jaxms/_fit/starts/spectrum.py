@@ -23,6 +23,8 @@ _SIDE_LOBE = 1.1  # a rival within this ratio of a wave is no alias, and the sea
 _EXACT = 1e-8  # a share of the variance that counts as none
 _FITTED_ROWS = 5000  # with more, noise cannot favour an alias
 _FEWEST_ROWS, _PEAKS = 8, 6
+A_BREAK = 0.05  # a gap of this share of the span of x parts two sessions
+_DWARFED, _A_SESSION = 0.01, 30  # one with less than this share, and so many rows, is taken alone
 
 
 class Axes:
@@ -51,16 +53,29 @@ class Axes:
         )
 
     @functools.cached_property
+    def _session(self) -> slice:
+        """The rows for the periodogram. Gaps that dwarf the sessions would use up its reach."""
+        gaps = np.diff(x := self.axes[0][self.order].astype(float)) / np.ptp(x)
+        edges = np.concatenate([[0], 1 + np.flatnonzero(gaps > A_BREAK), [len(x)]])
+        first, end = edges[np.diff(edges).argmax() :][:2]
+        is_dwarfed = 0 < x[end - 1] - x[first] < _DWARFED * np.ptp(x)
+        return slice(first, end) if is_dwarfed and end - first >= _A_SESSION else slice(None)
+
+    @functools.cached_property
     def _periodogram(self) -> "Periodogram":
         x, weights = self.axes[0].astype(float), self.weights
         weights = np.ones(len(x)) if weights is None or len(weights) != len(x) else weights
-        return Periodogram(x[self.order], weights[self.order])
+        return Periodogram(x[self.order][self._session], weights[self.order][self._session])
 
     def peaks(self, misfits: np.ndarray) -> np.ndarray:
         series = self.in_order(misfits)[0]
         if self.order is None or not _FEWEST_ROWS <= len(series) == len(self.order):
             return np.zeros(0)
-        return self._periodogram.peaks(series) if np.isfinite(series).all() else np.zeros(0)
+        return (
+            self._periodogram.peaks(series[self._session])
+            if np.isfinite(series).all()
+            else np.zeros(0)
+        )
 
 
 class Periodogram:
