@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxms._base.arrays import Array
 from jaxms._fit.descent import Descent
 from jaxms._fit.starts.scales import Scales
 from jaxms._fit.starts.spectrum import A_BREAK
@@ -24,22 +23,17 @@ _OF_A_TOOTH = 0.7  # radians, that a step turns the wave by
 _TEETH, _DESCENT, _TOLERANCE = 400, 4, 1e-4  # so many are descended, by so many steps
 
 
-def _inverted(structure: Structure, j: int, values: Array) -> Array:
-    """Between a wave's value and its frequency."""
-    return 1 / values if structure.is_period[j] else values
-
-
 def on_ticks(
     x: np.ndarray, waves: np.ndarray, structure: Structure, scales: Scales, is_lowest: bool
 ) -> Iterator[np.ndarray]:
     """The point with the lowest alias of each of these waves, or with the next above that."""
     gaps = np.diff(np.unique(scales.places[0]))
     for j in np.flatnonzero(waves & (len(gaps) > 0)):
-        frequency = abs(_inverted(structure, j, x[j]))
+        frequency = abs(structure.inverted(j, x[j]))
         for rate in np.array(_RATES) / np.median(gaps[gaps < 1.5 * gaps.min()]):
             lowest = abs(frequency - rate * np.round(frequency / rate))
             if (own := lowest if is_lowest else rate - lowest) != frequency:
-                yield np.where(np.arange(len(x)) == j, _inverted(structure, j, own), x)
+                yield _along(x, j, structure.inverted(j, own))
 
 
 def teeth(descent: Descent, scales: Scales, x: np.ndarray, value: float) -> np.ndarray:
@@ -58,7 +52,7 @@ def teeth(descent: Descent, scales: Scales, x: np.ndarray, value: float) -> np.n
 
 
 def _along(x: np.ndarray, j: int, values: np.ndarray) -> np.ndarray:
-    return np.where(np.arange(len(x)) == j, values[:, None], x)
+    return np.where(np.arange(len(x)) == j, values[..., None], x)
 
 
 def _across_gaps(
@@ -82,8 +76,8 @@ def _across_gaps(
         step = _OF_A_TOOTH * np.sqrt(signal / bend) / (x[j] ** 2 if structure.is_period[j] else 1)
         if structure.is_wave[j]:
             steps = np.fmin(step, structure.step[j]) * np.arange(-count, count + 1)
-            comb = _inverted(structure, j, x[j]) + steps
-            yield _along(pivot, j, _inverted(structure, j, comb))
+            comb = structure.inverted(j, x[j]) + steps
+            yield _along(pivot, j, structure.inverted(j, comb))
 
 
 def _under_an_envelope(descent: Descent, scales: Scales, x: np.ndarray) -> Iterator[np.ndarray]:

@@ -49,6 +49,10 @@ class Structure(NamedTuple):
         is_own = np.arange(len(self.turn)) == j
         return self._replace(**{k: np.where(is_own, v, getattr(self, k)) for k, v in role.items()})
 
+    def inverted(self, j: int, values: Array) -> Array:
+        """Between this wave's value and its frequency."""
+        return 1 / values if self.is_period[j] else values
+
     def turns_at(self, points: Array) -> Array:
         """Each parameter's turn at these points, or 0."""
         xp, waves = namespace(points), abs(points[..., self.carrier])

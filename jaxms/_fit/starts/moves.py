@@ -194,9 +194,8 @@ class Moves:
         for j in np.roll(which, -turn * searches)[:searches]:
             if structure.is_wave[j]:
                 steps = np.arange(3, _TEETH // 2)
-                frequency = 1 / best[j] if structure.is_period[j] else best[j]
-                frequency += structure.step[j] * np.append(steps, -steps)
-                tried = 1 / frequency if structure.is_period[j] else frequency
+                shifts = structure.step[j] * np.append(steps, -steps)
+                tried = structure.inverted(j, structure.inverted(j, best[j]) + shifts)
                 tried = tried[(tried * best[j] > 0) & (abs(np.log(tried / best[j])) < 0.3)]
             else:
                 places = np.unique(

@@ -167,7 +167,7 @@ class Values:
         peaks = (peaks + (shift - 0.5) / 4 / self.scales.span[0]) * self.random.choice(
             _UNITS[is_period], count
         )
-        return self.signed(j, 1 / peaks if is_period else peaks, side)
+        return self.signed(j, self.structure.inverted(j, peaks), side)
 
     def signed(self, j: int, sizes: np.ndarray, side: Array) -> np.ndarray:
         return signed(sizes, side, self.box.lower[j], self.box.upper[j], self.axes.is_complex)
