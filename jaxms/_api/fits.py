@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ from jaxms._base.arrays import Array
 from jaxms._base.mesh import spans_hosts, to_numpy
 from jaxms._base.precision import DOUBLE, computing_in
 from jaxms._drivers.checkpoint import Checkpoint
-from jaxms._drivers.fit_run import FitRun, Journalled
+from jaxms._drivers.fit_run import ConstrainedRun, FitRun, Journalled
 from jaxms._drivers.supervisor import supervise
 from jaxms._engine.hosted import HostBackend
 from jaxms._engine.record import Capacity
-from jaxms._fit import results, views
+from jaxms._fit import constrained, results, stopping, views
 from jaxms._fit.evaluate import BlackBoxResiduals, Compiled
 from jaxms._fit.minima import KEPT
 from jaxms._fit.objective import Budget, Evaluator
@@ -29,9 +29,20 @@ from jaxms._objective.outputs import OutputLayout
 from jaxms._objective.tables import columns_in
 from jaxms._results.build import restructured
 from jaxms._results.types import Result
+from jaxms._space.constraints import read_constraints
 
 # Of a free fit, so many minima are starts for the general engine. It gets this share of any limit.
 FREE_STARTS, FOR_A_FREE_FIT = 8, 0.5
+Run = TypeVar("Run", bound=FitRun)
+
+
+class Starts(NamedTuple):
+    """For the general engine, in search coordinates: the best minima of the method for fits."""
+
+    points: np.ndarray
+    calls: int = 0  # that are new
+    enough: float = -np.inf  # a feasible fit that is this low is the best of them
+    confirmations: int = 0  # of that
 
 
 def starts_from_a_free_fit(options: Options) -> bool:
@@ -92,42 +103,52 @@ class DirectFit:
         setting = views.Setting.of(backend.inputs.space, call.problem.points, loss).in_float64()
         if call.curve is not None:
             return call.curve.views(setting, budget)
-        model: Evaluator
-        if isinstance(backend, HostBackend):
-            model = BlackBoxResiduals(backend.objective, backend.inputs)
-        else:
-            model = Compiled(
-                backend.traceable()[0], backend.inputs.operands, backend.dtype, backend.mesh
-            )
-        return views.of_residuals(model, vectors_of(call), setting, budget)
+        return views.of_residuals(self._residuals(False), vectors_of(call), setting, budget)
 
-    def _run(self, call: Call) -> FitRun:
+    def _residuals(self, with_constraints: bool) -> Evaluator:
+        backend = self.call.problem.backend
+        if isinstance(backend, HostBackend):
+            if with_constraints and (whole := self.search.views.whole).model.is_batched:
+                constraints = read_constraints(self.call.options.constraints)
+                return constrained.CurveAndConstraints(whole, constraints)
+            return BlackBoxResiduals(backend.objective, backend.inputs, with_constraints)
+        program, operands = backend.traceable()[0], backend.inputs.operands
+        return Compiled(program, operands, backend.dtype, backend.mesh, with_constraints)
+
+    def _run(self, call: Call, kind: type[Run]) -> Run:
         search, backend = self.search, call.problem.backend
         # Hosts look at the clock together, between rounds.
         search.views.whole.budget.deadline = (
             math.inf if spans_hosts(backend.mesh) else call.controls(None).deadline
         )
         keeper: Any = backend if call.curve is None else Journalled(search.views.rough.model)
-        return FitRun(search, self.reporter, keeper, call.stop_at, backend.mesh)
+        return kind(search, self.reporter, keeper, call.stop_at, backend.mesh)
 
     def solve(self) -> Result:
         call, problem = self.call, self.call.problem
         with call.checkpoint(
             method_of(call.options), self.reporter.capacity.sizes(KEPT)
         ) as checkpoint:
-            run = self._run(call)
+            run = self._run(call, FitRun)
             if (stored := run.resume(checkpoint)) is not None:
                 return restructured(stored, problem.layout, problem.backend.inputs.space)
             return supervise(run, call.controls(checkpoint))
 
-    def starts(self, checkpoint: Checkpoint | None) -> tuple[np.ndarray, int]:
-        """The best minima without any constraints, in search coordinates; and the new calls that
-        they took. A checkpoint keeps them."""
-        call, options, space = self.call, self.call.options, self.call.problem.backend.inputs.space
+    def starts(self, checkpoint: Checkpoint | None) -> Starts:
+        """A checkpoint keeps them."""
         if checkpoint is not None and checkpoint.exists():
-            starts = checkpoint.read()[1].get("starts", call.problem.points[:0])
-            checkpoint.kept = {"starts": starts}
-            return starts, 0
+            arrays = checkpoint.read()[1]
+            enough, confirmations = arrays.get("starts_show", (-np.inf, 0))
+            points = arrays.get("starts", self.call.problem.points[:0])
+            found = Starts(points, 0, enough, int(confirmations))
+        else:
+            found = self._searched_starts()
+        if checkpoint is not None:
+            checkpoint.kept = {"starts": found.points, "starts_show": np.array(found[2:])}
+        return found
+
+    def _searched_starts(self) -> Starts:
+        options, (space, limits, _) = self.call.options, self.call.problem.backend.inputs
         options = replace(
             options,
             callback=None,
@@ -135,10 +156,20 @@ class DirectFit:
             max_time=options.max_time and FOR_A_FREE_FIT * options.max_time,
             max_evals=options.max_evals and math.ceil(FOR_A_FREE_FIT * options.max_evals),
         )
-        self.search.effort, call = min(self.search.effort, 1), replace(call, options=options)
-        free = results.flat(supervise(self._run(call), call.controls(None)))
-        points = np.vstack([free.x, free.xl[1:FREE_STARTS]])
-        starts = space.inside(points[np.isfinite(points).all(axis=1)]).astype(space.lower.dtype)
-        if checkpoint is not None:
-            checkpoint.kept = {"starts": starts}
-        return starts, free.nfev
+        is_endless = math.isinf(self.search.effort)  # then the engine goes on until a limit
+        self.search.effort = 1 if is_endless else self.search.effort
+        run = self._run(call := replace(self.call, options=options), ConstrainedRun)
+        run.following = lambda free: constrained.following(free, self._residuals(True), limits)
+        free = results.flat(supervise(run, call.controls(None)))
+        found, last = Starts(np.vstack([free.x, free.xl[1:FREE_STARTS]]), free.nfev), run.last
+        if last is not None and len(limits.lower) and len((minima := last.state.record.minima).x):
+            enough = constrained.ceiling(last, len(limits.lower))
+            is_rival = (minima.value <= enough) & (minima.hits > 0)
+            found = found._replace(
+                points=np.vstack([minima.x[0], minima.x[1:][is_rival[1:]]])[:FREE_STARTS]
+            )
+            if last.state.is_done and not is_endless:
+                confirmations = stopping.confirmations(last.state, last.searched)
+                found = found._replace(enough=enough, confirmations=confirmations)
+        points = found.points[np.isfinite(found.points).all(axis=1)]
+        return found._replace(points=space.inside(points).astype(space.lower.dtype))

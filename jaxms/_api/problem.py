@@ -34,8 +34,6 @@ from jaxms.local._lagrangian import Lagrangian
 from jaxms.local._protocol import Solver
 from jaxms.local._trust_region import TrustRegion
 
-# Under constraints, a fit's search that takes more steps is crawling along a valley.
-_STEPS_OF_A_FIT, _A_PARAMETER = 100, 15
 # Above this many variables a dense matrix costs more time than it saves in calls.
 _MOST_FOR_BFGS = 64
 # Variables and constraints of a black box, likewise.
@@ -113,8 +111,6 @@ def _read(request: Request, point: Any, args: tuple[Any, ...], is_in_doubt: bool
     solver = _choose_solver(request.local, layout.size, request.loss is not None)
     if constraints:
         refuse_hidden_calls(solver, "constraints")
-        if request.local is None and request.loss is not None:
-            solver = LevenbergMarquardt(max_steps=_STEPS_OF_A_FIT + _A_PARAMETER * layout.size)
     space, points, inside, valid = _placed(request, point, dtype)
 
     def trace_in(dtype: np.dtype) -> Traced:

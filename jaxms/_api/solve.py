@@ -32,10 +32,11 @@ from jaxms._drivers.supervisor import supervise
 from jaxms._drivers.surrogate import SurrogateRun
 from jaxms._engine.backend import Backend
 from jaxms._engine.hosted import HostBackend
-from jaxms._engine.record import Capacity
+from jaxms._engine.record import Capacity, Record
 from jaxms._engine.state import PoolConfig, Setup, Stage, StopAt
 from jaxms._engine.update import padded_starts
 from jaxms._methods.adaptive.method import Adaptive
+from jaxms._methods.bounded_below import BoundedBelow
 from jaxms._methods.protocol import Method, Traits
 from jaxms._methods.surrogate.method import Surrogate
 from jaxms._results.build import restructured
@@ -112,8 +113,8 @@ def _traced(call: Call, points: Array, stop_at: StopAt) -> Result:
     return call.traced(search, states, padded_starts(points), stop_at)
 
 
-def _by_the_engine(call: Call, free: fits.DirectFit | None) -> Result:
-    """It begins with the minima of the `free` fit, if there is one."""
+def _by_the_engine(call: Call, fit: fits.DirectFit | None) -> Result:
+    """It begins with the minima of the method for fits, if a `fit` is given."""
     problem, options, backend = call.problem, call.options, call.problem.backend
     first_stage = _first_stage(options, backend)
     # Wide rounds are for a device. Searches in NumPy would only take longer.
@@ -124,6 +125,7 @@ def _by_the_engine(call: Call, free: fits.DirectFit | None) -> Result:
     )
     chosen, stop_at = (options.method or Adaptive())._resolved(traits), call.stop_at
     method = chosen._engaged(traits)
+    method = BoundedBelow(method) if fit else method
     sizes = method._sizes()
     schedule = _schedule(first_stage, options, backend, sizes.searches)
     pool = backend.direct_pool(sizes.searches, sizes.probes, first_stage)
@@ -133,18 +135,24 @@ def _by_the_engine(call: Call, free: fits.DirectFit | None) -> Result:
         salted = to_numpy(call.key) + np.array([calls % 2**32, 0], np.uint32)
         return method._init(salted, backend.n, backend.dtype)
 
+    def finish(record: Record, status: Status) -> Result:
+        result = call.finish(record, status)
+        is_confirmed = result.fun <= starts.enough and result.success
+        return replace(result, confirmations=starts.confirmations) if is_confirmed else result
+
     with call.checkpoint(chosen, setup.capacity) as checkpoint:
+        starts = fit.starts(checkpoint) if fit else fits.Starts(problem.points[:0])
+        if isinstance(method, BoundedBelow):
+            method = replace(method, enough=starts.enough)
         stored = resume_run(checkpoint, backend, setup, stop_at, init)
         if isinstance(stored, Result):
             return restructured(stored, problem.layout, backend.inputs.space)
         if options.method is None and backend.kind == "differenced black box" and not call.curve:
             _point_to_surrogate(int(stop_at.max_evals), backend.n, options)
-        points, (setup, state) = problem.points, stored
-        if free is not None:
-            starts, spent = free.starts(checkpoint)
-            points, state = np.concatenate([points, starts]), state.after(spent)
-        x0, controls = padded_starts(points), call.controls(checkpoint)
-        run = HostRun(backend, setup, state, schedule, x0, stop_at, controls.deadline, call.finish)
+        setup, state = stored[0], stored[1].after(starts.calls)
+        x0 = padded_starts(np.concatenate([problem.points, starts.points]))
+        controls = call.controls(checkpoint)
+        run = HostRun(backend, setup, state, schedule, x0, stop_at, controls.deadline, finish)
         return supervise(run, controls)
 
 

@@ -154,6 +154,25 @@ class FitRun:
         return result
 
 
+class ConstrainedRun(FitRun):
+    """The free fit, which is its result, and then the search that `following` makes of that."""
+
+    following: Callable[[Search], Search]
+    last: Search | None = None
+
+    def advance(self) -> Stretch:
+        if not self.search.state.is_done:
+            stretch = super().advance()
+            return stretch._replace(status=Status.RUNNING) if self.search.state.is_done else stretch
+        try:
+            self.last = self.last or self.following(self.search)
+            if not self.last.state.is_done:
+                self.last.round()
+        except Halt as halt:
+            return Stretch(halt.status)
+        return Stretch(Status.CONVERGED if self.last.state.is_done else Status.RUNNING, True)
+
+
 def _named(parts: dict[str, Any]) -> Arrays:
     leaves = jax.tree.leaves_with_path(parts)
     return {f"state{jax.tree_util.keystr(path)}": np.asarray(leaf) for path, leaf in leaves}

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -35,13 +36,21 @@ _WORK_WORTH_THREADS = 2**25  # bytes written. Starting threads takes a tenth as 
 
 
 class Compiled(Evaluator):
-    """A program's flat outputs, in batches of one size."""
+    """A program's flat outputs, and then its constraints if asked, in batches of one size."""
 
     has_slopes = True
 
     def __init__(
-        self, program: Program, operands: list[Array], dtype: Any, mesh: Mesh | None
+        self,
+        program: Program,
+        operands: list[Array],
+        dtype: Any,
+        mesh: Mesh | None,
+        with_constraints: bool = False,
     ) -> None:
+        self.rows = slice(
+            None if with_constraints else -sum(map(math.prod, program.constraint_shapes)) or None
+        )
         self.program, self.dtype, self.mesh = program, np.dtype(dtype), mesh
         self.precision, self.device = float(np.finfo(dtype).eps), device_of(mesh)
         with computing_in(self.dtype):
@@ -50,11 +59,11 @@ class Compiled(Evaluator):
     def curves(self, points: Points) -> np.ndarray:
         size = self.program.bytes_per_point // points.rows.shape[1]
         found = self._in_batches(_outputs, points.flat(), POINTS_A_CALL, size)
-        return found.reshape(*points.shape, -1)
+        return found.reshape(*points.shape, -1)[..., self.rows]
 
-    def slopes(self, points: np.ndarray, budget: Budget) -> np.ndarray:
+    def with_slopes(self, points: np.ndarray, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
         found = self._in_batches(_slopes, points, _SLOPES_A_CALL, self.program.bytes_per_point)
-        return found.swapaxes(0, 1)
+        return found[:, 0, self.rows], found[:, 1:, self.rows].swapaxes(0, 1)
 
     def _in_batches(self, function: Any, points: np.ndarray, most: int, size: int) -> np.ndarray:
         program, mesh, device = self.program, self.mesh, self.device
@@ -90,20 +99,23 @@ def _on_each(
 
 
 def _outputs(program: Program, x: Array, operands: list[Array]) -> Array:
-    return program.outputs(x, operands)[0]
+    return jnp.concatenate(program.outputs(x, operands))
 
 
 def _slopes(program: Program, x: Array, operands: list[Array]) -> Array:
-    return program.linearize(x, operands).jacobian.T
+    """Below the outputs themselves."""
+    residuals, jacobian, constraints, normals, _ = program.linearize(x, operands)
+    return jnp.block([[residuals[None], constraints[None]], [jacobian.T, normals.T]])
 
 
 class BlackBoxResiduals(Evaluator):
-    """Its exceptions are its own."""
+    """And then its constraints, if asked. Its exceptions are its own."""
 
     is_batched = False
 
-    def __init__(self, functions: Functions, inputs: Inputs) -> None:
+    def __init__(self, functions: Functions, inputs: Inputs, with_constraints: bool) -> None:
         self.functions, self.inputs = functions, inputs
+        self.rows = slice(None if with_constraints else -len(inputs.limits.lower) or None)
         self.has_slopes, self.dtype = not functions.differenced, inputs.space.lower.dtype
         self.precision = float(np.finfo(self.dtype).eps)
 
@@ -120,10 +132,11 @@ class BlackBoxResiduals(Evaluator):
         try:
             self._call(points, answers, False, budget)
         finally:
-            curves += [self.functions.split(outputs)[0] for outputs, _ in answers]
+            curves += [outputs[self.rows] for outputs, _ in answers]
 
-    def slopes(self, points: np.ndarray, budget: Budget) -> np.ndarray:
-        return self.functions.split(self._call(points, [], True, budget).slopes)[0].swapaxes(0, 1)
+    def with_slopes(self, points: np.ndarray, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+        outputs, slopes, _ = self._call(points, [], True, budget)
+        return outputs[:, self.rows], slopes[..., self.rows].swapaxes(0, 1)
 
 
 class CurveModel(Evaluator):

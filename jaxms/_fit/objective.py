@@ -62,6 +62,10 @@ class Evaluator:
 
     def slopes(self, points: np.ndarray, budget: "Budget") -> np.ndarray:
         """(n, lanes, rows), if it has them."""
+        return self.with_slopes(points, budget)[1]
+
+    def with_slopes(self, points: np.ndarray, budget: "Budget") -> tuple[np.ndarray, np.ndarray]:
+        """The curves that come with them, and they."""
         raise NotImplementedError
 
     def doubted(self, x: np.ndarray) -> bool:

@@ -37,7 +37,6 @@ _OUTCLASSING = 3  # a search that will plainly end above so many known minima is
 _KNOWN = 8  # fits, that moves begin from
 # A gain of less than this share, and so many variances, does not renew the patience.
 _SMALL_GAIN = 1e-4, 0.3
-_MOST_SURVEYS = 4
 _FADING = 0.8  # a round, of what the families have earned
 _ROUGHEST = 1e-6  # a fit at which the model seems rougher is a wild one
 # With differences of a model that is less exact than this, searches stall so many variances apart.
@@ -270,7 +269,7 @@ class Search:
             return False
         state.idle, state.swept_at_gain = 0, state.swept
         is_unsure = structure.is_unseen.any() or (state.surveys < 2 and not state.best.is_explained)
-        state.is_survey_due = state.surveys == 0 or (is_unsure and state.surveys < _MOST_SURVEYS)
+        state.is_survey_due = state.surveys < (stopping.MOST_SURVEYS if is_unsure else 1)
         return True
 
     def _rivals(self, minima: Minima, rows: int) -> np.ndarray:

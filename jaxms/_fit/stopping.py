@@ -16,6 +16,7 @@ _A_CONFIRMATION, _LEAST_SHARE = 0.7, 0.3
 # searches agree. The search then waits so many times as long.
 _MANY, _IF_MISFIT = 4, 2.0
 _WITH_NO_VALUE = 5  # times as long
+MOST_SURVEYS = 4
 
 
 def agreeing(state: State) -> int:

@@ -91,6 +91,11 @@ class Structure(NamedTuple):
             has_rest=self.has_rest | (self.is_solved & ~only).any(),
         )
 
+    def searching(self, some: np.ndarray) -> "Structure":
+        """With these no longer coefficients, and so in no term."""
+        some = some | ((self.height >= 0) & some[self.height])
+        return self.solving(~some)._replace(changes=self.changes & ~some)
+
     def terms(self) -> np.ndarray:
         """A row of flags for each term: some columns, and the parameters that change only those.
 
