@@ -84,6 +84,23 @@ def dip(hertz, depth, centre, width):
     return -depth / np.cosh((hertz - centre) / width) ** 2
 
 
+def voigt(ev, area, centre, sigma, gamma):
+    return area * special.voigt_profile(ev - centre, abs(sigma), abs(gamma))
+
+
+def log_normal(metres, height, mode, spread):
+    return height * np.exp(-0.5 * (np.log(metres / mode) / spread) ** 2)
+
+
+def phased(ppm, height, centre, width, phase):
+    u = (ppm - centre) / width
+    return height * (np.cos(phase) + u * np.sin(phase)) / (1 + u**2)
+
+
+def flat_topped(pixel, height, centre, width, power):
+    return height * np.exp(-(abs((pixel - centre) / width) ** power))
+
+
 TUNING = {
     "emission": Spectroscopy(
         gaussian, lambda h, c, w, _: (h, c, w / 2.355), 420, 6, 900, (120,), noise=12
@@ -96,8 +113,6 @@ TUNING = {
         lambda h, c, w, u: (h, c, w * (0.45 + 0.15 * u), w * (0.4 - 0.15 * u)),
         *(640, 1.8, 8000, (300,), np.sqrt),
     ),
-}
-HELD_OUT = {
     "powder": Spectroscopy(
         pseudo_voigt, lambda h, c, w, u: (h, c, w, 0.2 + 0.6 * u), 28, 0.15, 2e4, (800,), np.sqrt
     ),
@@ -105,6 +120,26 @@ HELD_OUT = {
         tailing,
         lambda h, c, w, u: (h * w, c, w / 3, w * (0.2 + 0.3 * u)),
         *(3.5, 0.12, 45, (1.5, 0.3), 0.2),
+    ),
+}
+HELD_OUT = {
+    "photoelectrons": Spectroscopy(
+        voigt,
+        lambda h, c, w, u: (h * w, c, w * (0.2 + 0.15 * u), w * (0.3 - 0.15 * u)),
+        280,
+        0.9,
+        5e4,
+        (2000,),
+        np.sqrt,
+    ),
+    "particle sizes": Spectroscopy(
+        log_normal, lambda h, c, w, _: (h, c, w / c / 2.355), 2e-7, 1.2e-8, 3e9, (1e8,), 3e7
+    ),
+    "NMR": Spectroscopy(
+        phased, lambda h, c, w, u: (h, c, w / 2, 0.8 * u - 0.4), 3.2, 0.004, 6e5, (0,), 4e3
+    ),
+    "gel": Spectroscopy(
+        flat_topped, lambda h, c, w, u: (h, c, w / 1.8, 1.6 + 1.4 * u), 100, 14, 120, (20, 0.01), 1
     ),
     "absorption": Spectroscopy(
         dip, lambda h, c, w, _: (h, c, w / 1.763), 2.8e9, 4e6, 0.02, (1,), noise=3e-4

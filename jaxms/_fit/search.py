@@ -21,7 +21,7 @@ from jaxms._fit.starts.scales import REACH, Family
 from jaxms._fit.starts.terms import Terms
 from jaxms._fit.starts.values import Sweep, Values
 from jaxms._fit.state import State
-from jaxms._fit.structure import Structure
+from jaxms._fit.structure import MANY_TERMS, Structure
 from jaxms._fit.survey import survey
 from jaxms._fit.views import Views
 
@@ -41,7 +41,6 @@ _FADING = 0.8  # a round, of what the families have earned
 _ROUGHEST = 1e-6  # a fit at which the model seems rougher is a wild one
 # With differences of a model that is less exact than this, searches stall so many variances apart.
 _SMOOTH, _STALLS = 1e-9, 0.2
-_MANY_TERMS = 3  # are placed one at a time
 _SIGNS = 1, 0, 1, -1  # that the heights are kept to, in one build after another
 _A_REPAIR = 8  # counts as so many searches
 # A repair is descended whole if it comes within so many variances of the best fit, or this share
@@ -89,7 +88,7 @@ class Search:
             terms = state.structure.terms()
             # A round of moves costs as much as many repairs, the more the more terms there are.
             period = 2 + len(terms) ** 2 // 12
-            if len(terms) >= _MANY_TERMS and (state.builds == 0 or state.record.rounds % period):
+            if len(terms) >= MANY_TERMS and (state.builds == 0 or state.record.rounds % period):
                 self._by_terms(terms)
             else:
                 self._by_moves(terms)
@@ -216,6 +215,8 @@ class Search:
         values, descent = self._values(objective), Descent(objective, state.structure)
         if is_build:
             placing = Terms(objective, values, terms, _SIGNS[state.builds % len(_SIGNS)])
+            if len(state.minima.x) and state.builds % 2:
+                placing.keep_in_shape(best.fit)
             fit = placing.built(np.vstack([state.minima.x[:1], state.bases])[0])
             state.builds, state.repairs = state.builds + 1, 0
         else:

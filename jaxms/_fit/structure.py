@@ -16,6 +16,7 @@ from jaxms._space.box import Box
 
 # A coefficient goes this far to show its column beside any rest, in float32 and float64.
 _FAR = 1e12, 1e100
+MANY_TERMS = 3  # are placed one at a time
 
 
 class Structure(NamedTuple):

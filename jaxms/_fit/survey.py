@@ -9,7 +9,7 @@ from jaxms._fit import waves
 from jaxms._fit.bases import Bases, length
 from jaxms._fit.objective import Objective, Points
 from jaxms._fit.starts.scales import Scales
-from jaxms._fit.structure import Coefficients, Structure
+from jaxms._fit.structure import MANY_TERMS, Coefficients, Structure
 
 _BALANCINGS, _HIGHEST_POWER = 3, 8
 _TURNS = 2 * np.pi, 360.0, 1.0
@@ -134,10 +134,13 @@ def _with_columns(bases: Bases, structure: Structure) -> Structure:
                 is_signed = box.lower[j] == 0
                 if structure.power[j] == 1 and box.is_open[:, j].sum() == 2 - is_signed:
                     factors = kept.is_solved & (kept.factor < 0) & ((box.lower >= 0) | ~is_signed)
-                    trials += [
-                        trials[0].with_role(j, factor=f) for f in np.flatnonzero(factors)[:3]
-                    ]
+                    if factors.any():
+                        factors &= _changed_by(bases, Coefficients(kept, box), j)
+                    trials += [trials[0].with_role(j, factor=f) for f in np.flatnonzero(factors)[:1]]
                 kept = next((trial for trial in trials if _holds(bases, trial)), kept)
+            # Where each of many terms has one, as a share of two shapes, they would lose their signs.
+            if len(np.unique(kept.factor)) > MANY_TERMS:
+                kept = kept.solving(kept.factor < 0)
             choices.append(kept)
         structure = max(choices, key=lambda own: 2 * own.is_solved.sum() - (own.factor >= 0).any())
     if not structure.is_solved.any():
@@ -155,14 +158,20 @@ def _turn(bases: Bases, j: int) -> float:
     return next((turn for turn in _TURNS if box.width[j] >= turn and bases.turns(j, turn)), 0.0)
 
 
+def _changed_by(bases: Bases, own: Coefficients, j: int, basis: np.ndarray | None = None) -> np.ndarray:
+    """The parameters whose columns this one changes."""
+    basis = bases.columns(own)[0] if basis is None else basis
+    moved = bases.columns(own, bases.with_values(j, bases.strides(j)[0]))[0]
+    changes = np.zeros(len(own.structure.turn), bool)
+    changes[own.which] = (length(moved - basis) > bases.tolerance * length(basis)).any(axis=1)
+    return changes
+
+
 def _with_changes(bases: Bases, own: Coefficients) -> Structure:
     structure, basis = own.structure, bases.columns(own)[0]
     changes = structure.changes.copy()
     for j in np.flatnonzero(~structure.is_solved & (own.box.width > 0)):
-        differences = length(
-            bases.columns(own, bases.with_values(j, bases.strides(j)[0]))[0] - basis
-        )
-        changes[j, own.which] = (differences > bases.tolerance * length(basis)).any(axis=1)
+        changes[j] = _changed_by(bases, own, j, basis)
     return structure._replace(changes=changes)
 
 

@@ -1,5 +1,8 @@
 """Fits of many terms, such as a spectrum's peaks: one term at a time is placed on what is left."""
 
+import os
+from dataclasses import replace
+
 import numpy as np
 
 from jaxms._base.linear import solve_positive
@@ -8,7 +11,7 @@ from jaxms._fit.descent import Descent
 from jaxms._fit.diagnosis import Linearized
 from jaxms._fit.objective import Objective
 from jaxms._fit.starts.values import Values
-from jaxms._fit.structure import Coefficients
+from jaxms._fit.structure import MANY_TERMS, Coefficients
 
 _CANDIDATES, _FOR_THE_FIRST = 128, 512
 # A candidate is judged by what the others could not absorb of it, and this share of the rest.
@@ -20,6 +23,10 @@ _STEPS, _STEPS_OF_A_BUILD, _TOLERANCE = 10, 4, 1e-3
 _SPREAD, _LEAN = 0.4, -0.3
 _SIGN_KEPT = 0.7  # the share of repairs
 _SHAKEN = 5  # searches
+# A term can do the work of two, or of a neighbour's flank, by taking an odd shape. So this share of
+# the repairs keeps its values near those of its like: within so many median deviations, or this
+# share of what makes another curve of it.
+_IN_SHAPE, _DEVIATIONS, _OF_THE_REACH = float(os.environ.get("A",0.7)), float(os.environ.get("D",2.5)), float(os.environ.get("R",0.4))
 
 
 class Terms:
@@ -33,6 +40,7 @@ class Terms:
         is_alone = (terms & self.structure.is_solved).sum(axis=1) == 1
         self.signs = sign * terms[is_alone].any(axis=0) * (self.structure.factor < 0)
         self.common = ~terms.any(axis=0)
+        self.box, self.has_moved = objective.box, self.common.copy()
 
     @classmethod
     def like(
@@ -60,12 +68,40 @@ class Terms:
         return fit
 
     def repaired(self, fit: Linearized, worth: np.ndarray, is_white: bool) -> Linearized:
-        """Beginning with a term that is hardly missed, or whose extent is unusual."""
+        """Beginning with a term that is hardly missed, or whose shape is odd."""
+        random, (centre, room) = self.random, self._usual(fit)
+        oddness = (self.terms * np.nan_to_num(abs(fit.x - centre) / room)).max(axis=1)
+        by_worth = random.random() < (0.7 if oddness.max() < 1 else 0.3)
+        suspects = np.argsort(worth if by_worth else -oddness)
+        suspect = suspects[min(random.geometric(0.4), len(suspects)) - 1]
+        if random.random() > _IN_SHAPE:
+            return self._repaired(fit, suspect, is_white)
+        self.keep_in_shape(fit)
+        fit, self.box = self._repaired(fit, suspect, is_white), self.objective.box
+        return self._descended(fit, self.has_moved, _STEPS)
+
+    def keep_in_shape(self, fit: Linearized) -> None:
+        (centre, room), box = self._usual(fit), self.objective.box
+        lower, upper = box.clip(np.array([centre - room, centre + room]))
+        self.box = box._replace(lower=np.where(room < np.inf, lower, box.lower), upper=np.where(room < np.inf, upper, box.upper))
+
+    def _usual(self, fit: Linearized) -> tuple[np.ndarray, np.ndarray]:
+        """Each value's median among like terms, and how far from it they lie. A place and a wave
+        may lie anywhere."""
+        centre, room, structure = fit.x.copy(), np.full(len(fit.x), np.inf), self.structure
+        for own in {len(own): i for i, own in enumerate(self.own)}.values():
+            like, reach, place = self._like(fit, np.ones(len(self.terms), bool), own)
+            if len(like) >= MANY_TERMS:
+                which = np.array([part for part in self.own if len(part) == like.shape[1]])
+                centre[which] = median = np.median(like, axis=0)
+                deviation = np.median(abs(like - median), axis=0)
+                room[which] = np.fmax(_DEVIATIONS * deviation, _OF_THE_REACH * np.fmin(reach, abs(median)))
+                room[which[:, place]] = np.inf
+        is_free = structure.is_wave | structure.is_delay | (structure.turn > 0) | ~(room > 0)
+        return centre, np.where(is_free, np.inf, room)
+
+    def _repaired(self, fit: Linearized, suspect: int, is_white: bool) -> Linearized:
         random, count, shapes = self.random, len(self.terms), self._shapes(fit)
-        extent = np.log(shapes.sum(axis=1) + 1e-300)
-        by_worth = random.random() < 0.7
-        suspects = np.argsort(worth if by_worth else -abs(extent - np.median(extent)))
-        suspect = suspects[min(random.geometric(0.4), count) - 1]
         nearness = shapes @ shapes[suspect] * (np.arange(count) != suspect)
         if random.random() < (0.5 if is_white else 0.15):
             return self._shaken(fit, shapes, np.append(suspect, np.argsort(-nearness)[:2]))
@@ -130,8 +166,9 @@ class Terms:
     def _descended(
         self, fit: Linearized, free: np.ndarray, steps: int, starts: np.ndarray | None = None
     ) -> Linearized:
-        descent = Descent(self.objective, self.structure, free, self.signs)
+        descent = Descent(replace(self.objective, box=self.box), self.structure, free, self.signs)
         starts = fit.x[None] if starts is None else starts
+        starts, self.has_moved = np.where(free, self.box.clip(starts), starts), self.has_moved | free
         ends = descent.run(starts, steps, _TOLERANCE / len(self.terms))
         best = ends.value.argmin()
         return fit.moved(descent, ends.x[best], ends.misfits[best])
@@ -156,8 +193,8 @@ class Terms:
             has_role = (structure.is_wave | structure.is_delay | (structure.turn > 0))[own]
             alike[:] = np.where(has_role | np.isnan(usual), alike, usual)
         points = np.repeat(fit.x[None], count, axis=0)
-        points[:, own] = drawn
-        return self.objective.box.clip(points)
+        points[:, own] = self.box.of(own).clip(drawn)
+        return points
 
     def _placed(self, fit: Linearized, present: np.ndarray, term: int, steps: int) -> Linearized:
         points = self._candidates(fit, present, term)
