@@ -34,6 +34,13 @@ def has_pattern(series: np.ndarray) -> bool:
     return False
 
 
+def side(series: np.ndarray) -> int:
+    """1 if what a background leaves of the data stands up from it, and -1 if it hangs down. That
+    shows in their skew, and at the ends of x, which as a rule are bare."""
+    series, few = series / (series.std() or 1), series.shape[1] // 50 + 1
+    return 1 if series[:, np.r_[:few, -few:0]].mean() >= (series**3).mean() else -1
+
+
 def poor_points(series: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """Places along the series, drawn where the residuals, or their means, stand out."""
     series, odds = series / (abs(series).max() or 1), np.full(series.shape[1], 1e-300)

@@ -41,7 +41,8 @@ _FADING = 0.8  # a round, of what the families have earned
 _ROUGHEST = 1e-6  # a fit at which the model seems rougher is a wild one
 # With differences of a model that is less exact than this, searches stall so many variances apart.
 _SMOOTH, _STALLS = 1e-9, 0.2
-_SIGNS = 1, 0, 1, -1  # that the heights are kept to, in one build after another
+# One build after another: its way, and whether it keeps the shape of the best fit's terms.
+_BUILDS = (1, False), (-1, False), (1, True), (0, False)
 _A_REPAIR = 8  # counts as so many searches
 # A repair is descended whole if it comes within so many variances of the best fit, or this share
 # of one that is a plain misfit.
@@ -213,14 +214,14 @@ class Search:
         has_given_up = state.builds == 0 or state.repairs > len(terms) // 2 + 6
         is_build = len(state.minima.x) == 0 or (has_given_up and not best.is_explained)
         values, descent = self._values(objective), Descent(objective, state.structure)
+        placing = Terms(objective, values, terms)
         if is_build:
-            placing = Terms(objective, values, terms, _SIGNS[state.builds % len(_SIGNS)])
-            if len(state.minima.x) and state.builds % 2:
+            way, is_alike = _BUILDS[state.builds % len(_BUILDS)]
+            if is_alike and len(state.minima.x):
                 placing.keep_in_shape(best.fit)
-            fit = placing.built(np.vstack([state.minima.x[:1], state.bases])[0])
+            fit = placing.built(np.vstack([state.minima.x[:1], state.bases])[0], way)
             state.builds, state.repairs = state.builds + 1, 0
         else:
-            placing = Terms.like(best.fit, objective, values, terms)
             fit = placing.repaired(best.fit, best.worth, not best.has_pattern)
             state.repairs += 1
         margin = _PROMISING[1] if best.is_misfit else _PROMISING[0] / len(fit.misfits)

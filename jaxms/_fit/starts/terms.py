@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jaxms._base.linear import solve_positive
 from jaxms._fit import patterns
 from jaxms._fit.descent import Descent
 from jaxms._fit.diagnosis import Linearized
+from jaxms._fit.noise import Noise
 from jaxms._fit.objective import Objective
 from jaxms._fit.starts.values import Values
 from jaxms._fit.structure import MANY_TERMS, Coefficients
@@ -22,6 +24,9 @@ _STEPS, _STEPS_OF_A_BUILD, _TOLERANCE = 10, 4, 1e-3
 # a crowd is too wide, so they lean to the smaller.
 _SPREAD, _LEAN = 0.4, -0.3
 _SIGN_KEPT = 0.7  # the share of repairs
+# The weight of a misfit that the missing terms may yet explain; and the share of the terms that are
+# placed with it.
+_LACKING, _FROM_ONE_SIDE = 0.2, 0.4
 _SHAKEN = 5  # searches
 # A term can do the work of two, or of a neighbour's flank, by taking an odd shape. So this share of
 # the repairs keeps its values near those of its like: within so many median deviations, or this
@@ -29,27 +34,37 @@ _SHAKEN = 5  # searches
 _IN_SHAPE, _DEVIATIONS, _OF_THE_REACH = float(os.environ.get("A",0.7)), float(os.environ.get("D",2.5)), float(os.environ.get("R",0.4))
 
 
-class Terms:
-    """`terms` has a row of flags for each. `sign` is that which heights are kept to, or 0."""
+class OneSided(NamedTuple):
+    """A loss for a fit that still lacks terms, which will all add to the curve on one `side`."""
 
-    def __init__(self, objective: Objective, values: Values, terms: np.ndarray, sign: int) -> None:
+    side: int
+    name: str = "one-sided"
+
+    def weights(self, misfits: np.ndarray) -> np.ndarray:
+        return np.where(misfits * self.side > 0, 1, _LACKING)
+
+    def applied(self, misfits: np.ndarray) -> np.ndarray:
+        return misfits * self.weights(misfits)
+
+
+class Terms:
+    """`terms` has a row of flags for each. It serves for one build or repair."""
+
+    def __init__(self, objective: Objective, values: Values, terms: np.ndarray) -> None:
         self.objective, self.values, self.terms = objective, values, terms
         self.structure, self.random = values.structure, values.random
         self.coefficients = Coefficients(self.structure, objective.box)
         self.own = [np.flatnonzero(term & ~self.structure.is_solved) for term in terms]
-        is_alone = (terms & self.structure.is_solved).sum(axis=1) == 1
-        self.signs = sign * terms[is_alone].any(axis=0) * (self.structure.factor < 0)
         self.common = ~terms.any(axis=0)
-        self.box, self.has_moved = objective.box, self.common.copy()
+        self.signs, self.box = np.zeros(terms.shape[1], int), objective.box
+        self.has_moved = self.common
 
-    @classmethod
-    def like(
-        cls, fit: Linearized, objective: Objective, values: Values, terms: np.ndarray
-    ) -> "Terms":
-        """As a rule with the sign that most heights of this fit have."""
-        heights = fit.heights(Coefficients(values.structure, objective.box)) * terms.any(axis=0)
-        is_kept = values.random.random() < _SIGN_KEPT
-        return cls(objective, values, terms, int(np.sign(np.sign(heights).sum())) * is_kept)
+    def keep_signs(self, fit: Linearized) -> None:
+        """To that which most heights of this fit have."""
+        is_alone = (self.terms & self.structure.is_solved).sum(axis=1) == 1
+        is_height = self.terms[is_alone].any(axis=0) & (self.structure.factor < 0)
+        sign = np.sign(np.sign(fit.heights(self.coefficients)[~self.common]).sum())
+        self.signs = int(sign) * is_height
 
     def settled(self, fit: Linearized) -> np.ndarray:
         """A start for a descent of all its terms. Free signs would let two of them cancel."""
@@ -58,13 +73,27 @@ class Terms:
             descent.run(fit.x[None], _STEPS, _TOLERANCE / 10).x if self.signs.any() else fit.x[None]
         )
 
-    def built(self, x: np.ndarray) -> Linearized:
-        """From nothing but the values of the parameters that no term owns."""
-        present = np.zeros(len(self.terms), bool)
-        fit = self._emptied(Linearized.unknown(x), ~present)
-        fit = self._descended(fit, self.common & self.structure.is_solved, 0)
-        for term in self.random.permutation(len(self.terms)):
+    def built(self, x: np.ndarray, way: int) -> Linearized:
+        """From nothing but the values of the parameters that no term owns.
+
+        Least squares would lift the background into a crowd of peaks, and bend the first terms to
+        draw its gaps. So those are fitted from below; or as the `way` is 1, -1 or 0, from the side
+        that the data stand out from, from the other, or from neither.
+        """
+        present, objective = np.zeros(len(self.terms), bool), self.objective
+        background = self.common & self.structure.is_solved
+        fit = self._descended(self._emptied(Linearized.unknown(x), ~present), background, 0)
+        side = way * patterns.side(self.values.axes.in_order(fit.misfits))
+        side *= not self.structure.is_wave.any()
+        if side:
+            self.objective = replace(objective, noise=Noise(OneSided(side)))  # type: ignore[arg-type]
+            fit = self._descended(fit, background, _STEPS_OF_A_BUILD)
+        for count, term in enumerate(self.random.permutation(len(self.terms)), 1):
             fit, present[term] = self._placed(fit, present, term, _STEPS_OF_A_BUILD), True
+            if count == 1 and side:
+                self.keep_signs(fit)
+            if count >= _FROM_ONE_SIDE * len(self.terms):
+                self.objective = objective
         return fit
 
     def repaired(self, fit: Linearized, worth: np.ndarray, is_white: bool) -> Linearized:
@@ -74,6 +103,8 @@ class Terms:
         by_worth = random.random() < (0.7 if oddness.max() < 1 else 0.3)
         suspects = np.argsort(worth if by_worth else -oddness)
         suspect = suspects[min(random.geometric(0.4), len(suspects)) - 1]
+        if random.random() < _SIGN_KEPT:
+            self.keep_signs(fit)
         if random.random() > _IN_SHAPE:
             return self._repaired(fit, suspect, is_white)
         self.keep_in_shape(fit)
@@ -201,6 +232,9 @@ class Terms:
         alone = Descent(self.objective, self.structure, self.terms[term], self.signs)
         own = alone.coefficients
         assert own is not None
+        if isinstance(self.objective.noise.loss, OneSided):
+            points, values = alone.probe(points)
+            points = points[[values.argmin()]]
         basis = own.columns(self.objective.curves(own.at_corners(points)))[0].swapaxes(0, 1)
         basis = basis / abs(basis).max(axis=-1, keepdims=True)
         span = fit.span()
