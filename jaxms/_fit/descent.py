@@ -18,6 +18,9 @@ _NUMBERS_AT_ONCE, _FIRST_PROBES = 2**16, 16
 # A difference is at most this share of its parameter's size, and at least so many last digits.
 _LONGEST, _SHORTEST = 1e-2, 8
 _FAR_TOO_LONG = 1e3  # one that changed the curve so many times more than it should is taken again
+# After so many steps, a parameter is tried where it should change the curve by this share of the
+# misfit, if that is so many times its size.
+_LOOKS, _A_LONG_WAY, _SMALL = (1, 5), 0.2, 10
 _EDGE_STEP = 0.03  # of its size
 _VARIED_AT_ONCE = 12  # parameters. A broadcast call computes the terms of the others only once.
 
@@ -109,7 +112,7 @@ class Descent:
         gain = np.full(count, np.inf if is_reweighted else 0.0)
         live = np.flatnonzero(np.isfinite(value))
         own, here = (self, here) if len(live) == count else (self.lanes(live), here.lanes(live))
-        mover, moved = own, live
+        mover, moved, sizes = own, live, starts[:, which]
         for number in range(most + 1):
             if len(moved) and k:
                 slopes, lengths[moved] = mover.slopes(here, lengths[moved])
@@ -117,6 +120,8 @@ class Descent:
                     mover.objective.noise, here, slopes
                 )
                 calls[moved] += 1 if objective.model.has_slopes else k
+                if number in _LOOKS:
+                    sizes[moved] = mover.sizes(here, slopes, sizes[moved])
             trial, level, used = x[live], value[live], dampings[live]
             box = own.objective.box.of(which)
             step = steps.step(
@@ -125,7 +130,7 @@ class Descent:
                 used,
                 level,
                 trial[:, which],
-                starts[live][:, which],
+                sizes[live],
                 box,
                 is_log,
             )
@@ -207,6 +212,24 @@ class Descent:
                 break
         changes /= (ends - at).T[..., None]
         return changes, lengths
+
+    def sizes(self, here: Projected, slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """A step is measured by its parameter's size. That would hold one back which only happens
+        to be near 0. Unlike one on a plateau, it has the same slope a long way on."""
+        box, at = self.objective.box.of(self.searched), here.x[:, self.searched]
+        left = np.vecdot(here.misfits, here.misfits)[:, None]
+        reach = np.sqrt(left / np.vecdot(slopes, slopes).T)
+        ends = at + np.copysign(_A_LONG_WAY * reach, at)
+        is_small = (abs(ends) > _SMALL * np.maximum(abs(at), abs(sizes))) & (sizes != 0) & box.wide
+        is_small &= box.clip(ends) == ends
+        if len(some := np.flatnonzero(is_small.any(axis=0))) == 0:
+            return sizes
+        ends, moves = np.where(is_small, ends, at)[:, some], np.eye(len(some), dtype=bool)[:, None]
+        points = Points(here.x, self.searched[some], np.where(moves, ends, at[:, some]))
+        foretold = slopes[some] * (ends - at[:, some]).T[..., None]
+        errors = self.objective.misfits(points) - here.misfits - foretold
+        is_small[:, some] &= (np.vecdot(errors, errors) < 0.1 * np.vecdot(foretold, foretold)).T
+        return np.where(is_small, reach, sizes)
 
     def _changes(self, here: Projected, ends: np.ndarray) -> np.ndarray:
         parts, centre = [], here.misfits

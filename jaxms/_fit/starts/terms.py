@@ -1,6 +1,5 @@
 """Fits of many terms, such as a spectrum's peaks: one term at a time is placed on what is left."""
 
-import os
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,7 +30,7 @@ _SHAKEN = 5  # searches
 # A term can do the work of two, or of a neighbour's flank, by taking an odd shape. So this share of
 # the repairs keeps its values near those of its like: within so many median deviations, or this
 # share of what makes another curve of it.
-_IN_SHAPE, _DEVIATIONS, _OF_THE_REACH = float(os.environ.get("A",0.7)), float(os.environ.get("D",2.5)), float(os.environ.get("R",0.4))
+_IN_SHAPE, _DEVIATIONS, _OF_THE_REACH = 0.7, 2.5, 0.4
 
 
 class OneSided(NamedTuple):
@@ -98,8 +97,7 @@ class Terms:
 
     def repaired(self, fit: Linearized, worth: np.ndarray, is_white: bool) -> Linearized:
         """Beginning with a term that is hardly missed, or whose shape is odd."""
-        random, (centre, room) = self.random, self._usual(fit)
-        oddness = (self.terms * np.nan_to_num(abs(fit.x - centre) / room)).max(axis=1)
+        random, oddness = self.random, self.oddness(fit)
         by_worth = random.random() < (0.7 if oddness.max() < 1 else 0.3)
         suspects = np.argsort(worth if by_worth else -oddness)
         suspect = suspects[min(random.geometric(0.4), len(suspects)) - 1]
@@ -110,6 +108,11 @@ class Terms:
         self.keep_in_shape(fit)
         fit, self.box = self._repaired(fit, suspect, is_white), self.objective.box
         return self._descended(fit, self.has_moved, _STEPS)
+
+    def oddness(self, fit: Linearized) -> np.ndarray:
+        """Of each term: above 1 if its shape is unlike that of its like."""
+        centre, room = self._usual(fit)
+        return (self.terms * np.nan_to_num(abs(fit.x - centre) / room)).max(axis=1)
 
     def keep_in_shape(self, fit: Linearized) -> None:
         (centre, room), box = self._usual(fit), self.objective.box
