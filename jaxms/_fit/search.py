@@ -18,7 +18,7 @@ from jaxms._fit.minima import Minima
 from jaxms._fit.objective import Objective, Points
 from jaxms._fit.starts.moves import Move, Moves, Tries
 from jaxms._fit.starts.scales import REACH, Family
-from jaxms._fit.starts.terms import Terms
+from jaxms._fit.starts.terms import ODD, Terms
 from jaxms._fit.starts.values import Sweep, Values
 from jaxms._fit.state import State
 from jaxms._fit.structure import MANY_TERMS, Structure
@@ -44,8 +44,8 @@ _SMOOTH, _STALLS = 1e-9, 0.2
 # One build after another: its way, and whether it keeps the shape of the best fit's terms.
 _BUILDS = (1, False), (1, False), (-1, False), (1, True), (0, False)
 _A_LEAP = 0.7  # of a misfit's value
-# A repair counts as so many searches; or if a term's shape is this odd, as fewer.
-_A_REPAIR, _ODD = (8, 2), 1.3
+# A repair counts as so many searches; or if a term's shape is odd, as fewer.
+_A_REPAIR = 8, 2
 # A repair is descended whole if it comes within so many variances of the best fit, or this share
 # of one that is a plain misfit.
 _PROMISING = 30, 0.2
@@ -214,7 +214,9 @@ class Search:
         """A fit is built from nothing, and then repaired for as long as that gains."""
         state, best, objective = self.state, self.state.best, self._confined()
         # A build costs a few repairs, and is the likelier to mend a plain misfit.
-        has_given_up = state.builds == 0 or state.repairs > len(terms) // 4 + 8 * (not best.is_misfit)
+        has_given_up = state.builds == 0 or state.repairs > len(terms) // 4 + 8 * (
+            not best.is_misfit
+        )
         is_build = len(state.minima.x) == 0 or (has_given_up and not best.is_explained)
         values, descent = self._values(objective), Descent(objective, state.structure)
         placing = Terms(objective, values, terms)
@@ -232,7 +234,7 @@ class Search:
             ends = self._descend(descent, placing.settled(fit), 2 * _STEPS, best.fit.value)
         else:
             ends = descent.ended(fit.x[None], fit.misfits[None], SearchStatus.OUTCLASSED)
-        is_odd = best.is_explained and placing.oddness(best.fit).max() > _ODD
+        is_odd = best.is_explained and placing.oddness(best.fit).max() > ODD
         state.idle += _A_REPAIR[int(is_odd)] - 1
         has_gained = self._enter(ends, np.array([Move.BUILD if is_build else Move.REPAIR]))
         if has_gained and (not best.is_misfit or ends.value[0] < _A_LEAP * best.fit.value):

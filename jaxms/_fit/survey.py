@@ -136,7 +136,9 @@ def _with_columns(bases: Bases, structure: Structure) -> Structure:
                     factors = kept.is_solved & (kept.factor < 0) & ((box.lower >= 0) | ~is_signed)
                     if factors.any():
                         factors &= _changed_by(bases, Coefficients(kept, box), j)
-                    trials += [trials[0].with_role(j, factor=f) for f in np.flatnonzero(factors)[:1]]
+                    trials += [
+                        trials[0].with_role(j, factor=f) for f in np.flatnonzero(factors)[:1]
+                    ]
                 kept = next((trial for trial in trials if _holds(bases, trial)), kept)
             # Where each of many terms has one, as a share of two shapes, they would lose their signs.
             if len(np.unique(kept.factor)) > MANY_TERMS:
@@ -158,7 +160,9 @@ def _turn(bases: Bases, j: int) -> float:
     return next((turn for turn in _TURNS if box.width[j] >= turn and bases.turns(j, turn)), 0.0)
 
 
-def _changed_by(bases: Bases, own: Coefficients, j: int, basis: np.ndarray | None = None) -> np.ndarray:
+def _changed_by(
+    bases: Bases, own: Coefficients, j: int, basis: np.ndarray | None = None
+) -> np.ndarray:
     """The parameters whose columns this one changes."""
     basis = bases.columns(own)[0] if basis is None else basis
     moved = bases.columns(own, bases.with_values(j, bases.strides(j)[0]))[0]

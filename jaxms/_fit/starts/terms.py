@@ -26,6 +26,7 @@ _SIGN_KEPT = 0.7  # the share of repairs
 # The weight of a misfit that the missing terms may yet explain; and the share of the terms that are
 # placed with it.
 _LACKING, _FROM_ONE_SIDE = 0.2, 0.4
+ODD = 1.3  # see `oddness`
 _SHAKEN = 5  # searches
 # A term can do the work of two, or of a neighbour's flank, by taking an odd shape. So this share of
 # the repairs keeps its values near those of its like: within so many median deviations, or this
@@ -56,7 +57,7 @@ class Terms:
         self.own = [np.flatnonzero(term & ~self.structure.is_solved) for term in terms]
         self.common = ~terms.any(axis=0)
         self.signs, self.box = np.zeros(terms.shape[1], int), objective.box
-        self.has_moved = self.common
+        self.has_moved, self.noise = self.common, objective.noise
 
     def keep_signs(self, fit: Linearized) -> None:
         """To that which most heights of this fit have."""
@@ -79,20 +80,20 @@ class Terms:
         draw its gaps. So those are fitted from below; or as the `way` is 1, -1 or 0, from the side
         that the data stand out from, from the other, or from neither.
         """
-        present, objective = np.zeros(len(self.terms), bool), self.objective
+        present = np.zeros(len(self.terms), bool)
         background = self.common & self.structure.is_solved
         fit = self._descended(self._emptied(Linearized.unknown(x), ~present), background, 0)
         side = way * patterns.side(self.values.axes.in_order(fit.misfits))
         side *= not self.structure.is_wave.any()
         if side:
-            self.objective = replace(objective, noise=Noise(OneSided(side)))  # type: ignore[arg-type]
+            self._from_one_side(side)
             fit = self._descended(fit, background, _STEPS_OF_A_BUILD)
         for count, term in enumerate(self.random.permutation(len(self.terms)), 1):
             fit, present[term] = self._placed(fit, present, term, _STEPS_OF_A_BUILD), True
             if count == 1 and side:
                 self.keep_signs(fit)
             if count >= _FROM_ONE_SIDE * len(self.terms):
-                self.objective = objective
+                self._from_one_side(0)
         return fit
 
     def repaired(self, fit: Linearized, worth: np.ndarray, is_white: bool) -> Linearized:
@@ -117,7 +118,10 @@ class Terms:
     def keep_in_shape(self, fit: Linearized) -> None:
         (centre, room), box = self._usual(fit), self.objective.box
         lower, upper = box.clip(np.array([centre - room, centre + room]))
-        self.box = box._replace(lower=np.where(room < np.inf, lower, box.lower), upper=np.where(room < np.inf, upper, box.upper))
+        self.box = box._replace(
+            lower=np.where(room < np.inf, lower, box.lower),
+            upper=np.where(room < np.inf, upper, box.upper),
+        )
 
     def _usual(self, fit: Linearized) -> tuple[np.ndarray, np.ndarray]:
         """Each value's median among like terms, and how far from it they lie. A place and a wave
@@ -129,7 +133,9 @@ class Terms:
                 which = np.array([part for part in self.own if len(part) == like.shape[1]])
                 centre[which] = median = np.median(like, axis=0)
                 deviation = np.median(abs(like - median), axis=0)
-                room[which] = np.fmax(_DEVIATIONS * deviation, _OF_THE_REACH * np.fmin(reach, abs(median)))
+                room[which] = np.fmax(
+                    _DEVIATIONS * deviation, _OF_THE_REACH * np.fmin(reach, abs(median))
+                )
                 room[which[:, place]] = np.inf
         is_free = structure.is_wave | structure.is_delay | (structure.turn > 0) | ~(room > 0)
         return centre, np.where(is_free, np.inf, room)
@@ -146,11 +152,23 @@ class Terms:
         present = ~np.isin(
             np.arange(count), [suspect, *np.argsort(-nearness)[: random.integers(3)]]
         )
+        if random.random() < 0.5:  # and those that are odd, which may be making up for each other
+            worst = np.argsort(-(oddness := self.oddness(fit)))[: _NEIGHBOURS + 1]
+            present[worst[oddness[worst] > ODD]] = False
         around = self._around(shapes, present, np.flatnonzero(~present))
+        if self.signs.any() and random.random() < 0.5:
+            heights = fit.heights(self.coefficients) * ~self.common
+            self._from_one_side(np.sign(heights @ fit.unit_rows()[0].sum(axis=1)))
         fit = self._descended(self._emptied(fit, ~present), around, 2 * random.integers(3))
         for term in np.flatnonzero(~present):
+            if np.count_nonzero(~present) == 1:
+                self._from_one_side(0)
             fit, present[term] = self._placed(fit, present, term, _STEPS), True
         return fit
+
+    def _from_one_side(self, side: int) -> None:
+        noise = Noise(OneSided(side)) if side else self.noise  # type: ignore[arg-type]
+        self.objective = replace(self.objective, noise=noise)
 
     def _shaken(self, fit: Linearized, shapes: np.ndarray, some: np.ndarray) -> Linearized:
         """These terms begin again with the usual shape, near their places."""
@@ -202,7 +220,8 @@ class Terms:
     ) -> Linearized:
         descent = Descent(replace(self.objective, box=self.box), self.structure, free, self.signs)
         starts = fit.x[None] if starts is None else starts
-        starts, self.has_moved = np.where(free, self.box.clip(starts), starts), self.has_moved | free
+        starts = np.where(free, self.box.clip(starts), starts)
+        self.has_moved = self.has_moved | free
         ends = descent.run(starts, steps, _TOLERANCE / len(self.terms))
         best = ends.value.argmin()
         return fit.moved(descent, ends.x[best], ends.misfits[best])
