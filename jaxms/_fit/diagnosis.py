@@ -9,10 +9,11 @@ from jaxms._fit.descent import Descent
 from jaxms._fit.objective import Objective
 from jaxms._fit.starts.spectrum import Axes
 from jaxms._fit.steps import Projected
-from jaxms._fit.structure import Coefficients, Structure
+from jaxms._fit.structure import MANY_TERMS, Coefficients, Structure
 from jaxms._space.box import Box
 
 _NEEDED = 36  # variances that the fit would lose without a term
+_IDLE = 3e-3  # of the noise
 _ENOUGH_TO_TELL = 15  # degrees of freedom
 # Residuals alone are exact within so many times the model's error of what a parameter does.
 _ROUNDINGS = 300
@@ -73,6 +74,13 @@ class Linearized(NamedTuple):
         heights[own.which] = own.of(self.x[None])[:, 0] * self.unit_rows()[1][own.which]
         return np.nan_to_num(heights)
 
+    def is_idle(self, descent: Descent) -> np.ndarray:
+        """The searched parameters that lie on a plateau, where their own size changes little."""
+        structure, box = descent.structure, descent.objective.box
+        effects = self.unit_rows()[1] * np.where(box.wide & (self.x != 0), abs(self.x), box.width)
+        is_searched = np.isin(np.arange(len(self.x)), descent.searched) & ~structure.is_edge
+        return is_searched & ~(effects > _IDLE * np.sqrt(self.value / len(self.misfits)))
+
     def worth(self, own: Coefficients, terms: np.ndarray) -> np.ndarray:
         """What the fit would lose without each term, once the others had made up for it."""
         rows, heights = self.unit_rows()[0], self.heights(own)
@@ -100,11 +108,13 @@ class Diagnosis(NamedTuple):
     is_explained: bool  # nothing is left to find: the residuals are noise, and each term is needed
     worth: np.ndarray  # of each term
     peaks: np.ndarray  # frequencies that a wave may have
+    is_idle: np.ndarray  # of each parameter
 
     @classmethod
     def unknown(cls, n: int) -> "Diagnosis":
+        none = np.zeros(0)
         return cls(
-            Linearized.unknown(np.zeros(n)), 0.0, False, False, False, np.zeros(0), np.zeros(0)
+            Linearized.unknown(np.zeros(n)), 0.0, False, False, False, none, none, np.zeros(n, bool)
         )
 
     @property
@@ -123,7 +133,9 @@ class Diagnosis(NamedTuple):
         worth = fit.worth(own, terms) if own is not None and len(terms) else np.zeros(0)
         whole = (objective.sizes.spread**2 or np.inf) - fit.value
         dof = len(misfits) - len(x)
+        is_idle = fit.is_idle(descent)
         is_needed = min([whole, *worth]) * dof > _NEEDED * fit.value
+        is_needed &= len(terms) >= MANY_TERMS or not is_idle.any()
         is_explained = fit.value <= exact or (
             not has_pattern and dof >= _ENOUGH_TO_TELL and is_needed
         )
@@ -134,4 +146,5 @@ class Diagnosis(NamedTuple):
                 waves = structure.changes[structure.is_wave].any(axis=0)[own.which]
                 bare = axes.peaks(misfits - (own.of(x[None])[:, 0] * waves) @ fit.rows[own.which])
                 peaks = np.ravel(list(zip(peaks[:3], bare, strict=False)))
-        return cls(fit, exact, bool(has_pattern), bool(is_misfit), bool(is_explained), worth, peaks)
+        flags = bool(has_pattern), bool(is_misfit), bool(is_explained)
+        return cls(fit, exact, *flags, worth, peaks, is_idle)

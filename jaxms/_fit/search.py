@@ -22,7 +22,7 @@ from jaxms._fit.starts.terms import ODD, Terms
 from jaxms._fit.starts.values import Sweep, Values
 from jaxms._fit.state import State
 from jaxms._fit.structure import MANY_TERMS, Structure
-from jaxms._fit.survey import survey
+from jaxms._fit.survey import survey, without_false_edges
 from jaxms._fit.views import Views
 
 # The searches of a round, if they cost little more than one, and otherwise. With more parameters
@@ -158,7 +158,8 @@ class Search:
         bases = objective.box.clip(np.vstack([state.minima.x[:1], state.bases]))
         if len(bases):
             bases = bases[: None if objective.model.is_batched else 3]
-            state.structure = survey(Bases.at(objective, bases), views.rough, views.scales)
+            found = survey(Bases.at(objective, bases), views.rough, views.scales)
+            state.structure = state.structure.updated(found)
             state.is_survey_due, state.surveys = False, state.surveys + 1
             if len(state.minima.x):
                 self._diagnose(state.minima.x[0])
@@ -173,6 +174,9 @@ class Search:
             roughness = min(roughness, _ROUGHEST) if rough.sizes.length else roughness
             roughness = max(roughness, state.structure.precision)
             state.structure = state.structure._replace(roughness=np.float64(roughness))
+        if state.structure.is_edge.any():
+            near = Bases(rough, x[None], misfits[None] + rough.y, state.structure.roughness[None])
+            state.structure = without_false_edges(near, state.structure, self.views.scales)
         state.best = Diagnosis.of(Descent(rough, state.structure), self.views.axes, x, misfits)
 
     def _descend(
@@ -191,6 +195,7 @@ class Search:
         if k and len(minima.x):
             tries += moves.nearby(turn, max(width // 6, 1)) + moves.on_peaks(turn, 1 + width // 16)
             if not state.best.is_explained or self._has_roots:
+                tries += moves.revived(state.best.is_idle, width // 6)
                 tries += (swept := moves.swept(state.swept, max(width // 4, 1)))
                 state.swept += len(swept)
             tries += moves.resumed(minima.x[:_OUTCLASSING][minima.is_cut_off[:_OUTCLASSING]][:1])

@@ -50,6 +50,12 @@ class Structure(NamedTuple):
         is_own = np.arange(len(self.turn)) == j
         return self._replace(**{k: np.where(is_own, v, getattr(self, k)) for k, v in role.items()})
 
+    def updated(self, found: "Structure") -> "Structure":
+        """By a later survey. That is from the best fit too, which may be a wild one."""
+        if not self.is_unseen.any() and found.is_solved.sum() < self.is_solved.sum():
+            return self
+        return found._replace(is_delay=found.is_delay | (self.is_delay & ~found.is_solved))
+
     def inverted(self, j: int, values: Array) -> Array:
         """Between this wave's value and its frequency."""
         return 1 / values if self.is_period[j] else values

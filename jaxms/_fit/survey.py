@@ -21,7 +21,7 @@ def survey(near: Bases, whole: Objective, scales: Scales) -> Structure:
     structure = found = structure._replace(is_unseen=box.width > 0)
     for _ in range(_BALANCINGS):
         for j in np.flatnonzero(structure.is_unseen):
-            structure = structure.with_role(j, **_alone(near, j))
+            structure = structure.with_role(j, **_alone(near, j, scales))
         if (structure.is_unseen == found.is_unseen).all():
             break
         far = near._replace(objective=whole)
@@ -41,10 +41,29 @@ def survey(near: Bases, whole: Objective, scales: Scales) -> Structure:
     return waves.with_waves(near, structure, whole.box, scales)
 
 
-def _alone(bases: Bases, j: int) -> dict[str, object]:
+def without_false_edges(near: Bases, structure: Structure, scales: Scales) -> Structure:
+    """One that is on a plateau at every base looks like an edge. `near` a fit it has a slope."""
+    for j in np.flatnonzero(structure.is_edge):
+        nudge = _nudged(near, j, scales)
+        once, twice = near.changes(j, [nudge, 2 * nudge - near.points[:, j]])
+        if (length(twice - 2 * once) < 0.1 * length(once)).any():
+            structure = structure.with_role(j, is_edge=False)
+    return structure
+
+
+def _nudged(bases: Bases, j: int, scales: Scales) -> np.ndarray:
+    """By a share of its size; but a place far from the origin of x, by far less than a gap."""
+    x = bases.points[:, j]
+    nudge = 30 * bases.precision**0.5 * (bases.strides(j)[0] - x)
+    is_place = (abs(x[:, None] - scales.places.mean(axis=1)) < scales.span).any(axis=1)
+    most = np.maximum(1e-3 * scales.gap.min(), 8 * np.spacing(abs(x)))
+    return x + np.where(is_place & bases.objective.is_far, np.clip(nudge, -most, most), nudge)
+
+
+def _alone(bases: Bases, j: int, scales: Scales) -> dict[str, object]:
     """What moving this parameter alone shows."""
     x, (middle, far), box = bases.points[:, j], bases.strides(j), bases.objective.box
-    nudge = x + 30 * bases.precision**0.5 * (middle - x)
+    nudge = _nudged(bases, j, scales)
     # An edge may lie right on a datum, so that the first nudge crosses it.
     at_middle, at_far, *nudged = bases.changes(j, [middle, far, nudge, 2 * nudge - x])
     is_seen = bases.is_felt(at_far) | bases.is_felt(at_middle)
@@ -56,7 +75,8 @@ def _alone(bases: Bases, j: int) -> dict[str, object]:
     if (ratio := _ratio(bases, at_middle, at_far)) is None:
         return role
     power = np.log(1 / ratio - 1) / np.log(middle / x)
-    whole, close = np.round(2 * np.nanmedian(power)) / 2, bases.tolerance**0.5
+    whole = np.round(2 * np.median(power[~np.isnan(power)].tolist() or [np.nan])) / 2
+    close = bases.tolerance**0.5
     if not (abs(ratio - (middle - x) / (far - x)) > close).any():
         return role | {"is_solved": True}
     if 0 < abs(whole) <= _HIGHEST_POWER and not (abs(power - whole) > 10 * close).any():
@@ -140,7 +160,7 @@ def _with_columns(bases: Bases, structure: Structure) -> Structure:
                         trials[0].with_role(j, factor=f) for f in np.flatnonzero(factors)[:1]
                     ]
                 kept = next((trial for trial in trials if _holds(bases, trial)), kept)
-            # Where each of many terms has one, as a share of two shapes, they would lose their signs.
+            # Where each of many terms has one, as a share of two shapes, they lose their signs.
             if len(np.unique(kept.factor)) > MANY_TERMS:
                 kept = kept.solving(kept.factor < 0)
             choices.append(kept)

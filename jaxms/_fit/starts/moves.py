@@ -20,7 +20,7 @@ _FROM_THE_BEST = 0.65
 _SIZES, _SCATTERED = np.array([1, 1, 1, 2, 2, 2, 3, 3, 4]), 0.25
 _HOPS = 0.03, 1.5  # a hop changes each value by up to this share of itself, at least and at most
 _WHOLE_TERMS = 0.6  # the share of redraws that take one
-_ON_PEAKS = 48  # tries
+_ON_PEAKS, _REVIVALS = 48, 64  # tries
 _NEARBY, _TEETH = 24, 96  # tries in a scan beside the best fit: of a place, and of a wave
 
 
@@ -154,6 +154,16 @@ class Moves:
         if structure.is_wave[j] and turning.any():
             points[:, turning] = self.values.drawn(np.flatnonzero(turning), len(points))[1]
         return Tries(self.values.box.clip(points), np.full(points.shape, -1), move)
+
+    def revived(self, is_idle: np.ndarray, searches: int) -> list[Tries]:
+        """The best fit with new values for the parameters that do nothing in it."""
+        which, found = np.flatnonzero(is_idle), []
+        for _ in range(searches * is_idle.any()):
+            points = np.repeat(self.known[:1], _REVIVALS, axis=0)
+            families = np.full(points.shape, -1)
+            families[:, which], points[:, which] = self.values.drawn(which, _REVIVALS)
+            found.append(Tries(points, families, Move.REDRAW))
+        return found
 
     def resumed(self, points: np.ndarray) -> list[Tries]:
         return [Tries(own[None], np.full((1, len(own)), -1), Move.RESUME) for own in points]
