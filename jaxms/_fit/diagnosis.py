@@ -13,7 +13,9 @@ from jaxms._fit.structure import MANY_TERMS, Coefficients, Structure
 from jaxms._space.box import Box
 
 _NEEDED = 36  # variances that the fit would lose without a term
-_IDLE = 3e-3  # of the noise
+# A parameter is idle if its size changes the curve by less than this share of the noise; and loose
+# if it is less than this share of its error.
+_IDLE, _LOOSE = 3e-3, 0.5
 _ENOUGH_TO_TELL = 15  # degrees of freedom
 # Residuals alone are exact within so many times the model's error of what a parameter does.
 _ROUNDINGS = 300
@@ -74,17 +76,24 @@ class Linearized(NamedTuple):
         heights[own.which] = own.of(self.x[None])[:, 0] * self.unit_rows()[1][own.which]
         return np.nan_to_num(heights)
 
-    def is_idle(self, descent: Descent) -> np.ndarray:
-        """The searched parameters that lie on a plateau, where their own size changes little."""
+    def effects(self, descent: Descent) -> np.ndarray:
+        """What its own size of each searched parameter does to the curve, in units of the noise."""
         structure, box = descent.structure, descent.objective.box
-        effects = self.unit_rows()[1] * np.where(box.wide & (self.x != 0), abs(self.x), box.width)
+        sizes = np.where(box.wide & (self.x != 0), abs(self.x), box.width)
+        effects = self.unit_rows()[1] * np.where(
+            structure.turn > 0, structure.turns_at(self.x), sizes
+        )
         is_searched = np.isin(np.arange(len(self.x)), descent.searched) & ~structure.is_edge
-        return is_searched & ~(effects > _IDLE * np.sqrt(self.value / len(self.misfits)))
+        return np.where(is_searched, effects / np.sqrt(self.value / len(self.misfits)), np.inf)
 
-    def worth(self, own: Coefficients, terms: np.ndarray) -> np.ndarray:
+    def inverse(self) -> np.ndarray:
+        """Of the unit rows' triangular factor. Its rows' lengths are the parameters' errors."""
+        rows = self.unit_rows()[0]
+        return np.linalg.inv(np.linalg.qr(np.vstack([rows.T, 1e-13 * np.eye(len(rows))]), "r"))
+
+    def worth(self, own: Coefficients, terms: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         """What the fit would lose without each term, once the others had made up for it."""
-        rows, heights = self.unit_rows()[0], self.heights(own)
-        inverse = np.linalg.inv(np.linalg.qr(np.vstack([rows.T, 1e-13 * np.eye(len(rows))]), "r"))
+        heights = self.heights(own)
         parts = (np.linalg.lstsq(inverse[term], heights[term], 1e-15)[0] for term in terms)
         return np.array([part @ part for part in parts])
 
@@ -130,14 +139,20 @@ class Diagnosis(NamedTuple):
         series = axes.in_order(noise.loss.applied(noise.residuals(misfits)))
         has_pattern = fit.value > exact and patterns.has_pattern(series)
         is_misfit = has_pattern and patterns.autocorrelation(series) > patterns.MISFIT
-        worth = fit.worth(own, terms) if own is not None and len(terms) else np.zeros(0)
+        inverse, effects = fit.inverse(), fit.effects(descent)
+        worth = fit.worth(own, terms, inverse) if own is not None and len(terms) else np.zeros(0)
         whole = (objective.sizes.spread**2 or np.inf) - fit.value
         dof = len(misfits) - len(x)
-        is_idle = fit.is_idle(descent)
         is_needed = min([whole, *worth]) * dof > _NEEDED * fit.value
-        is_needed &= len(terms) >= MANY_TERMS or not is_idle.any()
+        # A fit on a plateau or in an endless valley is often the limit of a better one elsewhere.
+        is_needed &= (
+            len(terms) >= MANY_TERMS or (effects > _LOOSE * np.linalg.norm(inverse, axis=1)).all()
+        )
         is_explained = fit.value <= exact or (
-            not has_pattern and dof >= _ENOUGH_TO_TELL and is_needed
+            not has_pattern
+            and dof >= _ENOUGH_TO_TELL
+            and is_needed
+            and not patterns.hints_at_one(series)
         )
         peaks = np.zeros(0)
         if structure.is_wave.any():
@@ -147,4 +162,4 @@ class Diagnosis(NamedTuple):
                 bare = axes.peaks(misfits - (own.of(x[None])[:, 0] * waves) @ fit.rows[own.which])
                 peaks = np.ravel(list(zip(peaks[:3], bare, strict=False)))
         flags = bool(has_pattern), bool(is_misfit), bool(is_explained)
-        return cls(fit, exact, *flags, worth, peaks, is_idle)
+        return cls(fit, exact, *flags, worth, peaks, ~(effects > _IDLE))

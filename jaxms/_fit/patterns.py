@@ -8,6 +8,7 @@ from jaxms._base.arrays import Array
 # the sum of a stretch. A peak in their spectrum does if noise would give it this seldom.
 CORRELATED, _STANDS_OUT, _CHANCE = 3.5, 4.5, 1e-3
 _FEWEST_BLOCKS = 8
+_A_HINT = 1.8  # standard deviations. Fitting makes noise look less correlated than it is.
 MISFIT = 0.6  # the autocorrelation of residuals that plainly are no noise
 
 
@@ -32,6 +33,11 @@ def has_pattern(series: np.ndarray) -> bool:
         even = series.shape[1] // 2 * 2
         series, squares = (part[:, :even:2] + part[:, 1:even:2] for part in (series, squares))
     return False
+
+
+def hints_at_one(series: np.ndarray) -> bool:
+    """Too faintly for a pattern, but few points can show no more."""
+    return autocorrelation(series) * series.size**0.5 > _A_HINT
 
 
 def side(series: np.ndarray) -> int:

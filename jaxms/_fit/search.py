@@ -317,20 +317,27 @@ class Search:
         if not state.is_polished:
             self._polish()
         if len((minima := state.record.minima).x):
-            x, exact = minima.x[:1], max(whole.sizes.exact, state.best.exact)
-            # A disguise keeps its limits only roughly, and a confined search has others.
-            for structure in (state.structure, state.structure.plain())[
-                : 1 + state.structure.is_disguised
-            ]:
-                ends = Descent(whole, structure).run(
-                    x, _LAST_STEPS, _LAST_TOLERANCE, 1e-6 * exact, damping=1e-6
-                )
-                x = ends.x if ends.value[0] <= minima.value[0] + exact else x
-            minima = minima.with_best(x[0], min(ends.value[0], minima.value[0]), ends.status[0])
-            minima = self._tidied(minima, ends.misfits.shape[1], exact)
+            exact = max(whole.sizes.exact, state.best.exact)
+            minima, rows = self._with_last_digits(minima, exact)
+            minima = self._tidied(minima, rows, exact)
+            # What was proposed as a copy may have proved a better fit.
+            tolerance = level_tolerance(minima.value[0], rows, exact)
+            if whole.values(minima.x[:1])[0] < minima.value[0] - tolerance:
+                minima = self._with_last_digits(minima, exact)[0]
             state.record = state.record._replace(minima=minima)
             state.slopes = report.slopes_at(whole, state.structure, minima.x[0])
         state.is_done = True
+
+    def _with_last_digits(self, minima: Minima, exact: float) -> tuple[Minima, int]:
+        """And the count of rows."""
+        x, found = minima.x[:1], self.state.structure
+        # A disguise keeps its limits only roughly, and a confined search has others.
+        for structure in (found, found.plain())[: 1 + found.is_disguised]:
+            descent = Descent(self.views.whole, structure)
+            ends = descent.run(x, _LAST_STEPS, _LAST_TOLERANCE, 1e-6 * exact, damping=1e-6)
+            x = ends.x if ends.value[0] <= minima.value[0] + exact else x
+        value = min(ends.value[0], minima.value[0])
+        return minima.with_best(x[0], value, ends.status[0]), ends.misfits.shape[1]
 
     def _tidied(self, minima: Minima, rows: int, exact: float) -> Minima:
         """The best as their natural copies. Aliases that the limits allow stay apart, and of those

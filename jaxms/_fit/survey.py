@@ -12,6 +12,7 @@ from jaxms._fit.starts.scales import Scales
 from jaxms._fit.structure import MANY_TERMS, Coefficients, Structure
 
 _BALANCINGS, _HIGHEST_POWER = 3, 8
+_RESCALING = 1e-4
 _TURNS = 2 * np.pi, 360.0, 1.0
 
 
@@ -117,9 +118,13 @@ def _holds(bases: Bases, structure: Structure) -> bool:
     if not (sizes[:, is_checked] > 0).any(axis=1).all():
         return False
     others = bases.balanced(own, basis, length(bases.curves))
-    for points, curves in (bases[1:3], (others, bases.objective.curves(Points(others))[0])):
+    # In a + (b - a) * u the columns may lose digits. A slight rescaling shows how many.
+    again = own.placed(others, own.of(others) * (1 + _RESCALING))
+    found, moved = np.split(bases.objective.curves(Points(np.vstack([others, again])))[0], 2)
+    blur = length(moved - found - _RESCALING * (found - rest))
+    for points, curves, lost in ((*bases[1:3], 0), (others, found, np.nan_to_num(blur))):
         parts = (own.of(points) - own.origin[:, None])[..., None] * basis
-        allowed = 10 * bases.tolerance * (length(parts).sum(axis=0) + length(rest))
+        allowed = 10 * (bases.tolerance * (length(parts).sum(axis=0) + length(rest)) + lost)
         if not (length(rest + parts.sum(axis=0) - curves) <= allowed)[is_checked].all():
             return False
     return True

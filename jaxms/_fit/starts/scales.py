@@ -17,6 +17,7 @@ from jaxms._space.box import Box, horizon
 _MOST_AXES, _MOST_ROWS = 3, 2048
 _NEGATIVE = 0.2  # the share of draws that have the less usual sign
 REACH = 30.0  # a wide parameter's own draws lie within this factor of its size
+_BEYOND = 0.25  # the share of the places that lie outside x
 _AS_GIVEN = 0.5  # the share of a very wide box's own draws that are uniform in it
 _SHORT_GAPS = 6  # one gap in so many is shorter than the one that counts
 UNIFORMS = 4  # that one value takes
@@ -161,6 +162,14 @@ def _of_family(
 
     index, between = _whole_and_rest(share * (scales.places.shape[1] - 1))
     place = scales.places[axis, index] * (1 - between) + scales.places[axis, index + 1] * between
+    # An onset or a pole often lies just beyond the data.
+    away = scales.gap[axis] * (2 * scales.span / scales.gap)[axis] ** share
+    beyond = xp.where(
+        other < _BEYOND / 2,
+        scales.places.min(axis=1)[axis] - away,
+        scales.places.max(axis=1)[axis] + away,
+    )
+    place = xp.where(other < _BEYOND, beyond, place)
     poor = misfit[axis, (other * misfit.shape[1]).astype(np.int32)]
     # Slow waves are the more common, and only they are hit by chance.
     cycles = 1 / scales.span[axis] + share**2 / (2 * scales.gap[axis])
