@@ -38,6 +38,11 @@ class Bases(NamedTuple):
     def tolerance(self) -> np.ndarray:
         return np.minimum(_ROUNDINGS * self.precision, 30 * self.precision**0.8)
 
+    @property
+    def is_tame(self) -> np.ndarray:
+        """Elsewhere the model may have no digit left, as a wave has at a huge frequency."""
+        return self.precision < _WORST
+
     def is_felt(self, changes: np.ndarray) -> np.ndarray:
         return length(changes) > 30 * self.tolerance * length(self.curves)
 
@@ -85,7 +90,7 @@ class Bases(NamedTuple):
         first = np.clip(self.points[:, j], box.lower[j], box.upper[j] - turn)
         start, *others = self.changes(j, [first + share * turn for share in (0, 0.02, 0.3, 1)])
         early, later, whole = (length(part - start) for part in others)
-        is_seen = self.is_felt(others[1] - start) & (self.precision < _WORST)
+        is_seen = self.is_felt(others[1] - start) & self.is_tame
         is_round, is_slow = whole < self.tolerance**0.5 * later, early < 0.4 * later
         return bool(is_slow[is_seen].any() and is_round[is_seen].all())
 

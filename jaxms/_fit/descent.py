@@ -100,7 +100,7 @@ class Descent:
         """A search takes at `most` so many steps. It ends when less than the share `tolerance` of
         its value, or `exact`, is left to gain; or early, if it will plainly end above `cutoff`."""
         objective, noise, which = self.objective, self.objective.noise, self.searched
-        here, count, k = self.project(starts), len(starts), len(which)
+        here, count, k = self._first(starts), len(starts), len(which)
         x, value, misfits = (part.copy() for part in here[:3])
         status = np.where(np.isfinite(value), SearchStatus.MAX_STEPS, SearchStatus.NOT_FINITE)
         lengths, dampings = self.first_differences(x), np.full(count, damping)
@@ -168,6 +168,15 @@ class Descent:
         if self.coefficients is not None:
             misfits = objective.misfits(Points(x))[0]
         return Ends(starts, x, noise.value(misfits), status, calls, misfits, gram)
+
+    def _first(self, starts: np.ndarray) -> Projected:
+        """A solve begins with least squares, which outliers may draw away from a good start."""
+        here, noise = self.project(starts), self.objective.noise
+        if noise.loss.is_convex or self.coefficients is None:
+            return here
+        misfits = self.objective.misfits(Points(starts))[0]
+        is_better = (noise.value(misfits) < here.value)[:, None]
+        return self.project(starts, noise.weights(np.where(is_better, misfits, here.misfits)))
 
     def ended(self, x: np.ndarray, misfits: np.ndarray, status: SearchStatus) -> Ends:
         """With no search."""

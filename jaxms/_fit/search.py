@@ -37,6 +37,7 @@ _OUTCLASSING = 3  # a search that will plainly end above so many known minima is
 _KNOWN = 8  # fits, that moves begin from
 # A gain of less than this share, and so many variances, does not renew the patience.
 _SMALL_GAIN = 1e-4, 0.3
+_SUBSETS, _NUMBERS_IN_SUBSETS = 128, 2**20
 _FADING = 0.8  # a round, of what the families have earned
 _ROUGHEST = 1e-6  # a fit at which the model seems rougher is a wild one
 # With differences of a model that is less exact than this, searches stall so many variances apart.
@@ -253,6 +254,23 @@ class Search:
         moves = np.full(len(starts), Move.NEARBY)
         return len(starts) > 0 and self._enter(self._descend(descent, starts, _STEPS), moves)
 
+    def _by_subsets(self) -> bool:
+        """The same, of its linear parameters solved for on a few rows, which may hold no outlier
+        (Rousseeuw, 1984). Under a loss that is not convex, those have many minima too."""
+        descent, best = Descent(self.views.rough, self.state.structure), self.state.best.fit
+        if descent.coefficients is None or self.views.rough.noise.loss.is_convex:
+            return False
+        rows, solved = len(best.misfits), len(descent.coefficients.which)
+        count = int(np.clip(_NUMBERS_IN_SUBSETS // (rows * solved), 16, _SUBSETS))
+        weights = self.random.permuted(
+            np.tile(1.0 * (np.arange(rows) < solved), (count, 1)), axis=1
+        )
+        found = descent.project(np.tile(best.x, (count, 1)), weights)
+        starts = found.x[np.argsort(found.value)[:_NARROW]]
+        return self._enter(
+            self._descend(descent, starts, _STEPS_IF_RESUMED), np.full(len(starts), Move.REDRAW)
+        )
+
     def _enter(self, ends: Ends, moves: np.ndarray) -> bool:
         """Whether the ends have brought a gain that counts."""
         state, views, rows = self.state, self.views, ends.misfits.shape[1]
@@ -313,6 +331,8 @@ class Search:
             vars(state).update(vars(first))
             return
         if len(state.minima.x) and state.structure.is_wave.any() and self._by_aliases():
+            return
+        if len(state.minima.x) and self._by_subsets():
             return
         if not state.is_polished:
             self._polish()

@@ -114,7 +114,7 @@ def _holds(bases: Bases, structure: Structure) -> bool:
     own = Coefficients(structure, bases.objective.box)
     basis, rest = bases.columns(own)
     sizes = length(basis)
-    is_checked = np.isfinite(sizes).all(axis=0)
+    is_checked = np.isfinite(sizes).all(axis=0) & (bases.is_tame | ~bases.is_tame.any())
     if not (sizes[:, is_checked] > 0).any(axis=1).all():
         return False
     others = bases.balanced(own, basis, length(bases.curves))

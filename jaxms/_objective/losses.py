@@ -63,6 +63,11 @@ class Loss(NamedTuple):
     def as_given(self) -> Any:
         return self.name.function if isinstance(self.name, OwnLoss) else self.name
 
+    @property
+    def is_convex(self) -> bool:
+        """As far as that is known."""
+        return self.name in ("linear", "soft_l1", "huber")
+
     def applied(self, residuals: Array) -> Array:
         """Residuals whose squares are the terms of that sum."""
         return residuals if self.name == "linear" else residuals * self._terms(residuals)[0] ** 0.5

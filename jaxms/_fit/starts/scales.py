@@ -34,7 +34,7 @@ class Family(IntEnum):
     RATE = 7
     PERIOD = 8
     FREQUENCY = 9
-    POWER = 10  # of the size of x, as a coefficient or a variance is
+    POWER = 10  # of the size of x, as a coefficient, a variance or a quality factor is
     HEIGHT = 11
     ZERO = 12  # a correction, such as a chirp
 
@@ -104,6 +104,7 @@ def _ranges(gap: Array, span: Array, far: Array, height: Array) -> list[list[tup
             (far, far + 2 * ten),
             (2 * gap, 2 * span),
             (-2 * span, -2 * gap),
+            (far - span, far - gap),
         ],
         Family.HEIGHT: [(height - 1.5 * ten, height + 0.5 * ten)],
     }

@@ -7,7 +7,7 @@ import numpy as np
 from jaxms._base.arrays import Array, namespace
 from jaxms._fit import patterns
 from jaxms._fit.starts import scales as families
-from jaxms._fit.starts.scales import REACH, UNIFORMS, Scales
+from jaxms._fit.starts.scales import REACH, UNIFORMS, Family, Scales
 from jaxms._fit.starts.spectrum import Axes
 from jaxms._fit.structure import Structure
 from jaxms._space.box import Box
@@ -113,6 +113,8 @@ class Values:
         self.structure, self.scales, self.box, self.axes = structure, scales, box, axes
         self.sweep, self.random = Sweep.of(structure, scales, box), random
         odds = families.first_odds(box)
+        # Far from the origin of x, little shows of a model until a parameter is a place.
+        odds[:, [Family.PLACE, Family.MISFIT]] *= 1 + np.log10(scales.farness).clip(0, 2)
         self.odds = odds * (1 + _LEARNING * earned / (odds + 0.5))
         self.best, self.poor, self.peaks = np.ones(1), scales.places, np.zeros(0)
 
@@ -135,6 +137,12 @@ class Values:
         kinds, values = families.drawn(
             scales, self.odds[which], u[:UNIFORMS], box, self.best, self.poor
         )
+        if len(which) > 2:  # a sibling may be among the new values too
+            others = self.random.permuted(values, axis=1) * 3 ** self.random.uniform(
+                -1, 1, values.shape
+            )
+            is_used = (kinds == Family.SIBLING) & (u[-1] < 0.6) & (box.clip(others) == others)
+            values = np.where(is_used, others, values)
         if (structure.is_wave | structure.is_delay | (structure.turn > 0))[which].any():
             roles = structure._replace(
                 turn=structure.turn[which], is_delay=structure.is_delay[which]
