@@ -39,6 +39,7 @@ class OneSided(NamedTuple):
 
     side: int
     name: str = "one-sided"
+    is_convex: bool = True
 
     def weights(self, misfits: np.ndarray) -> np.ndarray:
         return np.where(misfits * self.side > 0, 1, _LACKING)
