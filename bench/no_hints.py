@@ -20,7 +20,7 @@ from scipy import optimize
 
 import jaxms
 from bench import common, nist, spectra, tables
-from bench.everyday import held_out, recorded, tuning
+from bench.everyday import held_out, recorded, tuning, unseen
 from bench.everyday.experiment import Experiment
 
 STRONG = 3  # confirmations
@@ -133,6 +133,7 @@ def suites(flags):
     sources = {
         "everyday, tuning half": functools.partial(everyday, tuning.EXPERIMENTS),
         "everyday, held out": functools.partial(everyday, held_out.EXPERIMENTS),
+        "everyday, unseen": functools.partial(everyday, unseen.EXPERIMENTS),
         "everyday, as recorded": functools.partial(everyday, recorded.EXPERIMENTS),
     }
     sources |= {"NIST": functools.partial(from_nist, flags.nist)} if flags.nist else {}

@@ -1,4 +1,4 @@
-"""Forty everyday fits on x as instruments record it. They are for scoring, and not for tuning."""
+"""Forty everyday fits on x as instruments record it. Some of them were used in tuning."""
 
 import numpy as np
 from scipy import special

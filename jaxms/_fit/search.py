@@ -300,7 +300,9 @@ class Search:
         if not (has_gained and gain > min(_SMALL_GAIN[0], _SMALL_GAIN[1] / rows) * value):
             return False
         state.idle, state.swept_at_gain = 0, state.swept
-        is_unsure = structure.is_unseen.any() or (state.surveys < 2 and not state.best.is_explained)
+        is_crowd = len(state.best.worth) >= MANY_TERMS and not structure.is_wave.any()
+        is_unsure = structure.is_unseen.any()
+        is_unsure |= state.surveys < 2 and not (state.best.is_explained or is_crowd)
         state.is_survey_due = state.surveys < (stopping.MOST_SURVEYS if is_unsure else 1)
         return True
 

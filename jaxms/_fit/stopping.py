@@ -15,7 +15,7 @@ _A_CONFIRMATION, _LEAST_SHARE = 0.7, 0.3
 # A plain misfit suggests a term in the wrong place. With so many parameters it does so however many
 # searches agree. The search then waits so many times as long.
 _MANY, _IF_MISFIT = 4, 2.0
-_WITH_NO_VALUE = 5  # times as long
+_WITH_NO_VALUE, _IF_UNSURE = 5, 2.5  # times as long
 MOST_SURVEYS = 4
 
 
@@ -54,8 +54,11 @@ def has_searched_enough(
         return False
     if searched == 0:
         return max(state.idle, count) >= effort * STRONG_EVIDENCE
-    if best.is_explained and not has_roots:
+    # In a crowd, some term is often too weak to be sure of.
+    is_crowd = len(best.worth) > 2 * _FEW_TERMS and not best.has_pattern
+    if (best.is_explained or is_crowd) and not has_roots:
         usual = _IF_CONFIRMED if count >= STRONG_EVIDENCE else _IF_EXPLAINED
-        return state.idle >= effort * (usual + _A_TERM * max(len(best.worth) - _FEW_TERMS, 0))
+        usual += _A_TERM * max(len(best.worth) - _FEW_TERMS, 0)
+        return state.idle >= effort * usual * (1 if best.is_explained else _IF_UNSURE)
     usual = patience(searched, count * (not has_roots), best.is_misfit or has_roots, True)
     return state.idle >= effort * usual and state.swept - state.swept_at_gain >= lap

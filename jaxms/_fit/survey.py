@@ -115,6 +115,8 @@ def _holds(bases: Bases, structure: Structure) -> bool:
     basis, rest = bases.columns(own)
     sizes = length(basis)
     is_checked = np.isfinite(sizes).all(axis=0) & (bases.is_tame | ~bases.is_tame.any())
+    for i, factor in own.products:  # whose column is a difference, which may be only rounding
+        is_checked &= sizes[i] * abs(own.reach[i]) > 1e3 * sizes[factor] * abs(own.reach[factor])
     if not (sizes[:, is_checked] > 0).any(axis=1).all():
         return False
     others = bases.balanced(own, basis, length(bases.curves))

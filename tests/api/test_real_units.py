@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 
 import jaxms
 
@@ -219,3 +219,32 @@ def test_the_right_fringe_of_a_burst(seed):
 
     x, truth = 5000 + np.linspace(0, 20, 500), (100, 0.5, 5008.3, 2, 0.3)
     assert_beats_the_truth(burst, x, burst(x, *truth) + 2 * noise(500, seed), truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_diffusion_profile_between_two_levels(seed):
+    def profile(metres, surface, diffusivity, bulk):
+        return bulk + (surface - bulk) * special.erfc(metres / np.sqrt(4 * diffusivity * 1.6e8))
+
+    metres, truth = np.linspace(1e-3, 0.06, 20), (0.6, 2.4e-12, 0.02)
+    y = profile(metres, *truth) + 0.012 * noise(20, seed)
+    assert_beats_the_truth(profile, metres, y, truth, rng=seed)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optical_line_is_no_edge(seed):
+    def absorption(hz, power, depth, centre, doppler, dip, natural):
+        hole = 1 - dip / (1 + (2 * (hz - centre) / natural) ** 2)
+        return power * np.exp(-depth * np.exp(-(((hz - centre) / doppler) ** 2)) * hole)
+
+    hz, truth = 3.84228e14 + np.linspace(-1e9, 1.2e9, 600), (2.4, 0.9, 3.842281e14, 3e8, 0.3, 3e7)
+    y = absorption(hz, *truth) + 0.01 * noise(600, seed)
+    assert_beats_the_truth(absorption, hz, y, truth, rng=seed)
+
+
+@pytest.mark.parametrize("loss", ["cauchy", "arctan"])
+def test_a_robust_parabola_beside_a_block_of_outliers(loss):
+    t, truth = np.linspace(0, 10, 60), (0.3, -2, 1)
+    y = np.where(t < 7, parabola(t, *truth), -30) + 0.1 * noise(60)
+    near = optimize.least_squares(lambda p: parabola(t, *p) - y, truth, loss=loss, f_scale=0.2)
+    assert_allclose(jaxms.curve_fit(parabola, t, y, loss=loss, f_scale=0.2)[0], near.x, rtol=1e-3)

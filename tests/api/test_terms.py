@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import optimize
 from scipy.optimize import OptimizeWarning
 
 import jaxms
@@ -107,3 +108,36 @@ def test_a_stack_whose_model_never_returns_ends():
     ys = np.tile(2 * np.exp(-0.05 * X) + NOISE, (5, 1))
     with pytest.warns(OptimizeWarning, match="did not return"):
         jaxms.curve_fit_many(stuck_if_fast, X, ys, max_time=1)
+
+
+def mixed_peaks(x, level, *peaks):
+    def peak(height, at, width, share):
+        u = ((x - at) / width) ** 2
+        return height * (share / (1 + u) + (1 - share) * 2**-u)
+
+    return level + sum(peak(*peaks[i : i + 4]) for i in range(0, len(peaks), 4))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_eight_peaks_of_four_parameters(sign):
+    level, *peaks = crowded(8)
+    areas, places, widths = np.reshape(peaks, (-1, 3)).T
+    shapes = sign * areas, places, 0.7 * widths, np.linspace(0.2, 0.8, 8)
+    truth = np.append(level, np.transpose(shapes))
+    y = mixed_peaks(X, *truth) + NOISE
+    fit = jaxms.curve_fit(mixed_peaks, X, y, bounds=open_box(truth))
+    assert_allclose(fit[0], optimize.curve_fit(mixed_peaks, X, y, truth)[0], rtol=1e-3)
+
+
+def test_a_crowd_that_is_cut_short_keeps_the_best_fit_so_far():
+    truth, seen = crowded(6), []
+    y = spectrum(X, *truth) + NOISE
+    with pytest.warns(OptimizeWarning, match="cut short"):
+        result = jaxms.curve_fit(
+            spectrum,
+            X,
+            y,
+            bounds=open_box(truth),
+            callback=lambda r: seen.append(r.fun) or r.nit > 0,
+        ).result
+    assert result.fun <= min(seen) * (1 + 1e-5) and result.fun <= NOISE @ NOISE

@@ -21,6 +21,8 @@ _SIZES, _SCATTERED = np.array([1, 1, 1, 2, 2, 2, 3, 3, 4]), 0.25
 _HOPS = 0.03, 1.5  # a hop changes each value by up to this share of itself, at least and at most
 _WHOLE_TERMS = 0.6  # the share of redraws that take one
 _ON_PEAKS, _REVIVALS = 48, 64  # tries
+# The share of a wave's scans with a new value of another parameter, which may have made up for it.
+_WITH_ANOTHER = 0.25
 _NEARBY, _TEETH = 24, 96  # tries in a scan beside the best fit: of a place, and of a wave
 
 
@@ -153,6 +155,10 @@ class Moves:
         turning &= (structure.changes == structure.changes[j]).all(axis=1)
         if structure.is_wave[j] and turning.any():
             points[:, turning] = self.values.drawn(np.flatnonzero(turning), len(points))[1]
+        others = np.setdiff1d(self.which, np.flatnonzero(turning | structure.is_wave))
+        if structure.is_wave[j] and len(others) and self.random.random() < _WITH_ANOTHER:
+            other = self.random.choice(others, 1)
+            points[:, other] = self.values.drawn(other, 1)[1]
         return Tries(self.values.box.clip(points), np.full(points.shape, -1), move)
 
     def revived(self, is_idle: np.ndarray, searches: int) -> list[Tries]:

@@ -10,7 +10,7 @@ from jaxms._fit import patterns
 from jaxms._fit.descent import Descent
 from jaxms._fit.diagnosis import Linearized
 from jaxms._fit.noise import Noise
-from jaxms._fit.objective import Objective
+from jaxms._fit.objective import Lowest, Objective
 from jaxms._fit.starts.values import Values
 from jaxms._fit.structure import MANY_TERMS, Coefficients
 
@@ -58,7 +58,7 @@ class Terms:
         self.own = [np.flatnonzero(term & ~self.structure.is_solved) for term in terms]
         self.common = ~terms.any(axis=0)
         self.signs, self.box = np.zeros(terms.shape[1], int), objective.box
-        self.has_moved, self.noise = self.common, objective.noise
+        self.has_moved, self.given = self.common, objective
 
     def keep_signs(self, fit: Linearized) -> None:
         """To that which most heights of this fit have."""
@@ -168,8 +168,9 @@ class Terms:
         return fit
 
     def _from_one_side(self, side: int) -> None:
-        noise = Noise(OneSided(side)) if side else self.noise  # type: ignore[arg-type]
-        self.objective = replace(self.objective, noise=noise)
+        """Its values are not the fit's, so it has a `Lowest` of its own."""
+        one_sided = replace(self.given, noise=Noise(OneSided(side)), lowest=Lowest())  # type: ignore[arg-type]
+        self.objective = one_sided if side else self.given
 
     def _shaken(self, fit: Linearized, shapes: np.ndarray, some: np.ndarray) -> Linearized:
         """These terms begin again with the usual shape, near their places."""

@@ -46,6 +46,11 @@ class Sweep(NamedTuple):
         has_phase = (structure.changes.sum(axis=1) > 1) | (
             structure.is_delay | (structure.turn > 0)
         ).any()
+        # The place of an envelope is one too. The step then suits the span of x.
+        has_company = ((structure.changes @ structure.changes.T) & ~structure.is_solved).sum(
+            axis=1
+        ) > 1
+        has_phase = has_phase | (has_company & (abs(xp.log10(step * scales.span[0]) + 0.5) < 1.5))
         usual = xp.maximum(
             _STEPS_A_GAP * gaps * xp.where(has_phase, 1, scales.farness), _FEWEST_STEPS
         )
