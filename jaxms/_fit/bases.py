@@ -11,7 +11,7 @@ from jaxms._fit.structure import Coefficients
 # Two curves are the same within so many times the model's error, if that is only rounding.
 _ROUNDINGS = 1e4
 _STRIDE, _OF_THE_WAY = 4.0, 0.9  # a stride multiplies by this, or goes this far towards a limit
-_BASES, _HUGE = 4, 1e150
+_BASES, _HUGE, _A_PRODUCT = 4, 1e150, 1e10
 _WORST = 1e-4  # a model that seems rougher is only steep
 
 
@@ -67,6 +67,8 @@ class Bases(NamedTuple):
         shares = -np.cos(np.arange(1.0, len(basis) + 1))[:, None]
         shares += 0.5 * np.sign(shares)
         wanted = np.nan_to_num(shares * size / length(basis), posinf=0, neginf=0)
+        for i, factor in own.products:  # or the 1 of a * (1 + b * x) would be lost
+            wanted[i] = wanted[i].clip(*np.outer([-1, 1], _A_PRODUCT * abs(wanted[factor])))
         inside = own.lowest + abs(shares) / 2 * (own.highest - own.lowest)
         inside = np.where(own.holds(own.of(self.points) / 2), own.of(self.points) / 2, inside)
         wanted = np.where(own.holds(wanted), wanted, np.where(own.holds(-wanted), -wanted, inside))

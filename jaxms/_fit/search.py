@@ -342,9 +342,9 @@ class Search:
             exact = max(whole.sizes.exact, state.best.exact)
             minima, rows = self._with_last_digits(minima, exact)
             minima = self._tidied(minima, rows, exact)
-            # What was proposed as a copy may have proved a better fit.
+            # What was proposed as a copy may have proved a better fit, or have been found roughly.
             tolerance = level_tolerance(minima.value[0], rows, exact)
-            if whole.values(minima.x[:1])[0] < minima.value[0] - tolerance:
+            if abs(whole.values(minima.x[:1])[0] - minima.value[0]) > tolerance:
                 minima = self._with_last_digits(minima, exact)[0]
             state.record = state.record._replace(minima=minima)
             state.slopes = report.slopes_at(whole, state.structure, minima.x[0])

@@ -115,15 +115,14 @@ def _holds(bases: Bases, structure: Structure) -> bool:
     basis, rest = bases.columns(own)
     sizes = length(basis)
     is_checked = np.isfinite(sizes).all(axis=0) & (bases.is_tame | ~bases.is_tame.any())
-    for i, factor in own.products:  # whose column is a difference, which may be only rounding
-        is_checked &= sizes[i] * abs(own.reach[i]) > 1e3 * sizes[factor] * abs(own.reach[factor])
     if not (sizes[:, is_checked] > 0).any(axis=1).all():
         return False
     others = bases.balanced(own, basis, length(bases.curves))
     # In a + (b - a) * u the columns may lose digits. A slight rescaling shows how many.
-    again = own.placed(others, own.of(others) * (1 + _RESCALING))
+    moves = own.of(others) * _RESCALING / np.arange(1, len(basis) + 1)[:, None]
+    again = own.placed(others, own.of(others) + moves)
     found, moved = np.split(bases.objective.curves(Points(np.vstack([others, again])))[0], 2)
-    blur = length(moved - found - _RESCALING * (found - rest))
+    blur = length(moved - found - (moves[..., None] * basis).sum(axis=0))
     for points, curves, lost in ((*bases[1:3], 0), (others, found, np.nan_to_num(blur))):
         parts = (own.of(points) - own.origin[:, None])[..., None] * basis
         allowed = 10 * (bases.tolerance * (length(parts).sum(axis=0) + length(rest)) + lost)

@@ -130,14 +130,11 @@ def test_eight_peaks_of_four_parameters(sign):
 
 
 def test_a_crowd_that_is_cut_short_keeps_the_best_fit_so_far():
-    truth, seen = crowded(6), []
+    def stop(intermediate_result):
+        raise StopIteration
+
+    truth = crowded(6)
     y = spectrum(X, *truth) + NOISE
     with pytest.warns(OptimizeWarning, match="cut short"):
-        result = jaxms.curve_fit(
-            spectrum,
-            X,
-            y,
-            bounds=open_box(truth),
-            callback=lambda r: seen.append(r.fun) or r.nit > 0,
-        ).result
-    assert result.fun <= min(seen) * (1 + 1e-5) and result.fun <= NOISE @ NOISE
+        fit = jaxms.curve_fit(spectrum, X, y, bounds=open_box(truth), callback=stop)
+    assert fit.result.fun <= min(fit.result.runs.fun) * (1 + 1e-5) <= NOISE @ NOISE

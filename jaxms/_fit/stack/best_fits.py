@@ -1,5 +1,7 @@
 """The best fit so far of each curve of a block, and the searches that try to better it."""
 
+import itertools
+
 import jax
 import numpy as np
 
@@ -22,7 +24,7 @@ _IN_THE_BASIN = 0.5, 0.9
 # Another probe is a rival if it is within so many times what the best gained by its search, and so
 # many variances.
 _TIMES_THE_GAIN, _VARIANCES = 1.5, 8
-_RIVALS, _FAR_SEARCHES, _TIDYINGS = 6, 2, 4  # for each curve, at most
+_RIVALS, _FAR_SEARCHES, _TIDYINGS, _MOST_TEETH = 6, 2, 4, 8  # for each curve, at most
 _FREE_LANES = 1000  # so many searches take hardly longer than one
 _NOTICEABLE = 0.03  # of an error
 _CUT_OFF, _GIVEN_UP = SearchStatus.MAX_STEPS.value, SearchStatus.STALLED.value
@@ -126,6 +128,19 @@ class BestFits:
             group, own, left = best[rank, lane], some[lane], left - at_once
             latest = self.search(rows[own], probes[index[group, own]] + self.shifts[rows[own]])
             squares[group, own] = np.inf
+
+    def try_teeth(self, rows: np.ndarray) -> None:
+        """From each fit along the comb of a wave's minima, for as long as that gains."""
+        structure = self.backend.structure
+        for (j, tooth), way in itertools.product(self.library.teeth, (1, -1)):
+            left = rows[self.has_signal[rows]]
+            for _ in range(_MOST_TEETH):
+                before, starts = self.fits.value[left], self.fits.x[left]
+                starts[:, j] = structure.inverted(
+                    j, structure.inverted(j, starts[:, j]) + way * tooth
+                )
+                self.search(left, starts)
+                left = left[self.fits.value[left] < before - _SAME_FIT * self.variance[left]]
 
     def _limits(self, rows: np.ndarray, lowest: np.ndarray, is_thorough: bool) -> np.ndarray:
         """The most that a probe may score whose basin could be as deep as the fit's."""

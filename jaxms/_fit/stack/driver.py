@@ -186,6 +186,11 @@ class StackDriver:
             before, count = best.fits.value[rows], sets * self.backend.probes_a_set
             probes = self.known.library.near(count, has_known)
             best.try_probes(rows, probes, are_far=False, is_thorough=sets > 1)
+            best.try_teeth(
+                rows
+                if has_known
+                else rows[best.fits.value[rows] < before - 1e-3 * best.variance[rows]]
+            )
             return best.finish(rows, before) > _NEAR_GAIN * self.sets
 
         rows = np.arange(best.block.size)

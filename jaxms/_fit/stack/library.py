@@ -1,5 +1,7 @@
 """The probes for a stack of curves: like the fits that are known, or drawn as for a single fit."""
 
+import functools
+
 import numpy as np
 
 from jaxms._fit.copies import Copies
@@ -18,6 +20,8 @@ _KNOTS = np.array([0, 0.005, 0.02, *np.linspace(0.05, 0.95, 16), 0.98, 0.995, 1]
 _BEYOND = 0.1  # the share of their range by which such a value may lie outside it
 # The odds that a far probe changes no value, one, two or all; and the share that come from a hop.
 _CHANGES, _HOPPED = (0.25, 0.45, 0.2, 0.1), 0.3
+# So many points are looked at for a wave's next minimum, which may lose this share of the signal.
+_ALONG_A_COMB, _NEARLY_AS_DEEP = 96, 0.3
 # Copies draw the same curve to this share of it. They are tried on so many fits.
 _SAME_CURVE, _TRIED = 1e-6, 12
 
@@ -39,6 +43,22 @@ class Library:
         self.box, self.known, self.kinds = objective.box, first[None], first[None]
         self.is_searched = ~structure.is_solved & (self.box.width > 0)
         self.symmetries, self.flips = np.zeros(0, int), np.zeros((0, len(first)), bool)
+
+    @functools.cached_property
+    def teeth(self) -> list[tuple[int, float]]:
+        """The waves whose next minimum is nearly as deep as the first fit, as a fringe's is; and
+        how far off it lies in frequency."""
+        structure, x, found = self.structure, self.kinds[0], []
+        descent, flat = Descent(self.objective, structure), self.objective.sizes.spread**2
+        for j in np.flatnonzero(structure.is_wave & self.is_searched):
+            shifts = structure.step[j] / 3 * np.arange(_ALONG_A_COMB)
+            points = np.tile(x, (_ALONG_A_COMB, 1))
+            points[:, j] = structure.inverted(j, structure.inverted(j, x[j]) + shifts)
+            values = descent.probe(self.box.clip(points))[1]
+            is_dip = (values[1:-1] < values[2:]) & (values[1:-1] < values[:-2])
+            is_dip &= values[1:-1] - values[0] < _NEARLY_AS_DEEP * (flat - values[0])
+            found += [(j, shift) for shift in shifts[1:-1][is_dip][:1]]
+        return found
 
     def add_kind(self, fit: np.ndarray) -> None:
         """One that no probe led to. It is never forgotten."""
