@@ -1,5 +1,6 @@
 """The points from which a survey moves each parameter, and how exact the model is there."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxms._fit.structure import Coefficients
 _ROUNDINGS = 1e4
 _STRIDE, _OF_THE_WAY = 4.0, 0.9  # a stride multiplies by this, or goes this far towards a limit
 _BASES, _HUGE, _A_PRODUCT = 4, 1e150, 1e10
+_DRAWN = 12, 256  # candidates; and if none shows the model, and calls are cheap
 _WORST = 1e-4  # a model that seems rougher is only steep
 
 
@@ -98,11 +100,14 @@ class Bases(NamedTuple):
 
 
 def first_bases(
-    objective: Objective, scales: Scales, drawn: np.ndarray, random: np.random.Generator
+    objective: Objective,
+    scales: Scales,
+    draw: Callable[[int], np.ndarray],
+    random: np.random.Generator,
 ) -> np.ndarray:
     """Points with a finite curve. Most terms show where all parameters are places within x, or
-    all are near 1, or rates, or lengths; and otherwise at some that are `drawn`."""
-    box, n = objective.box, len(scales.x0)
+    all are near 1, or rates, or lengths; and otherwise at some that it can `draw`."""
+    box, n, drawn = objective.box, len(scales.x0), draw(_DRAWN[0])
     alike = np.outer([1, 1 / scales.far[0], scales.span[0] / 3], np.ones(n)) * random.uniform(
         0.9, 1.1, (3, n)
     )
@@ -110,10 +115,18 @@ def first_bases(
     points = np.vstack(
         [np.where((box.clip(alike) == alike) & box.wide, alike, drawn[: len(alike)]), drawn]
     )
+    flaws = _flaws(objective, points)
+    if flaws.min() > 0:
+        drawn = draw(_DRAWN[objective.model.is_batched])
+        points, flaws = np.vstack([points, drawn]), np.append(flaws, _flaws(objective, drawn))
+    return points[np.argsort(flaws, stable=True)[: min(_BASES, np.count_nonzero(flaws < 2))]]
+
+
+def _flaws(objective: Objective, points: np.ndarray) -> np.ndarray:
+    """1 for a curve that is mostly flat, and 2 or more for one that is not finite."""
     curves = objective.curves(Points(points))[0]
-    is_finite = abs(curves).max(axis=1) < _HUGE
     is_flat = (np.diff(curves, axis=1) == 0).sum(axis=1) > curves.shape[1] / 2
-    return points[np.argsort(2 * ~is_finite + is_flat, stable=True)[: min(_BASES, is_finite.sum())]]
+    return 2 * ~(abs(curves).max(axis=1) < _HUGE) + is_flat
 
 
 def precision_at(objective: Objective, points: np.ndarray, curves: np.ndarray) -> np.ndarray:

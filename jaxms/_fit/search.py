@@ -154,8 +154,10 @@ class Search:
         """Around the best fit, and points at which most parameters have an effect."""
         state, views, objective = self.state, self.views, self._confined()
         if len(state.bases) == 0:
-            drawn = self._values(objective).drawn(np.arange(len(objective.is_log)), 3 * _NARROW)[1]
-            state.bases = first_bases(objective, views.scales, drawn, self.random)
+            values, every = self._values(objective), np.arange(len(objective.is_log))
+            state.bases = first_bases(
+                objective, views.scales, lambda count: values.drawn(every, count)[1], self.random
+            )
         bases = objective.box.clip(np.vstack([state.minima.x[:1], state.bases]))
         if len(bases):
             bases = bases[: None if objective.model.is_batched else 3]

@@ -20,6 +20,7 @@ _FROM_THE_BEST = 0.65
 _SIZES, _SCATTERED = np.array([1, 1, 1, 2, 2, 2, 3, 3, 4]), 0.25
 _HOPS = 0.03, 1.5  # a hop changes each value by up to this share of itself, at least and at most
 _WHOLE_TERMS = 0.6  # the share of redraws that take one
+_OF_ONE_FAMILY = 0.7
 _ON_PEAKS, _REVIVALS = 48, 64  # tries
 # The share of a wave's scans with a new value of another parameter, which may have made up for it.
 _WITH_ANOTHER = 0.25
@@ -87,8 +88,14 @@ class Moves:
         counts = np.where(
             moves < Move.HOP, 1 + (1 + self.tries * shares) * (k > 0), 1 + 2 * (moves == Move.HOP)
         ).astype(int)
-        families, drawn = self.values.drawn(self.which, counts.sum())
+        # A plateau can outscore the slopes of a narrow basin in every search. So with one or two
+        # parameters, some searches choose among the tries of one family alone.
         edges = counts.cumsum()
+        is_kept = self.random.random(count) < _OF_ONE_FAMILY / max(k, 1) ** 2
+        like = np.where(
+            is_kept.repeat(counts), (edges - counts).repeat(counts), np.arange(edges[-1])
+        )
+        families, drawn = self.values.drawn(self.which, edges[-1], like)
         return [
             self._made(Move(move), families[end - size : end], drawn[end - size : end])
             for move, size, end in zip(moves, counts, edges, strict=True)

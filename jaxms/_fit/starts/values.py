@@ -134,9 +134,13 @@ class Values:
             own = own if axes.order is None else [axis[axes.order] for axis in own]
             self.poor = np.array([a[points * len(a) // series.shape[1]] for a in own], float)
 
-    def drawn(self, which: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The families, or -1, and the values of these parameters, as (count, parameters)."""
+    def drawn(
+        self, which: np.ndarray, count: int, like: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The families, or -1, and the values of these parameters, as (count, parameters). Each row
+        may take its families from the row that it is `like`."""
         u, box = self.random.random((UNIFORMS + 3, count, len(which))), self.box.of(which)
+        u[0] = u[0] if like is None else u[0, like]
         structure = self.structure
         scales = self.scales._replace(x0=self.scales.x0[which], is_log=self.scales.is_log[which])
         kinds, values = families.drawn(
