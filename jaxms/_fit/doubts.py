@@ -23,7 +23,7 @@ _BETWEEN, _SAME_HEIGHT = 0.382, 1e-3
 # A fit may be chance if noise would do as well this often, with a try for each row; unless
 # it leaves less than this share of the variance, since a few rows can never rule chance out.
 _FALSE_SIGNAL, _UNEXPLAINED = 0.01, 0.25
-_MOST_OF_IT = 0.75  # a share of the variance
+_MOST_OF_IT = 0.5  # a share of the variance
 # Residuals belie known errors if their variance is so many times too large, and this unlikely.
 _TOO_LARGE, _UNLIKELY = 4, 1e-6
 _LIMITS = {

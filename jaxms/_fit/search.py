@@ -54,6 +54,7 @@ _PROMISING = 30, 0.2
 _RIVALS, _CLOSE = 4, 25
 # A fit near x0 that explains less than this share of the data's variance shows x0 to be no guide.
 _EXPLAINED = 0.1
+_GROSS = 0.2  # a misfit that leaves this share of it is not trusted, however many searches agree
 
 
 class Search:
@@ -107,8 +108,11 @@ class Search:
     def _has_searched_enough(self) -> bool:
         state, rough = self.state, self.views.rough
         lap = Sweep.of(state.structure, self.views.scales, rough.box).stretches.sum()
+        is_gross = (
+            state.best.is_misfit and state.best.fit.value > _GROSS * rough.sizes.spread**2 > 0
+        )
         if not stopping.has_searched_enough(
-            state, self.searched, lap, self.effort, self._has_roots
+            state, self.searched, lap, self.effort, is_gross or self._has_roots
         ):
             return False
         if state.is_confined and state.best.fit.value > (1 - _EXPLAINED) * rough.sizes.spread**2:

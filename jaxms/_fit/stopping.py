@@ -44,9 +44,12 @@ def patience(searched: int, agreeing: Array, is_misfit: Array, has_value: Array)
 
 
 def has_searched_enough(
-    state: State, searched: int, lap: int, effort: float, has_roots: bool
+    state: State, searched: int, lap: int, effort: float, wants_more: bool
 ) -> bool:
-    """For so many parameters that are `searched`, and stretches in a `lap` of the frequencies."""
+    """For so many parameters that are `searched`, and stretches in a `lap` of the frequencies.
+
+    If it `wants_more` minima, searches that agree do not shorten the wait.
+    """
     best, count = state.best, agreeing(state)
     if len(state.minima.x) == 0:
         return state.idle >= effort * patience(searched, 0, False, False)
@@ -56,9 +59,9 @@ def has_searched_enough(
         return max(state.idle, count) >= effort * STRONG_EVIDENCE
     # In a crowd, some term is often too weak to be sure of.
     is_crowd = len(best.worth) > 2 * _FEW_TERMS and not best.has_pattern
-    if (best.is_explained or is_crowd) and not has_roots:
+    if (best.is_explained or is_crowd) and not wants_more:
         usual = _IF_CONFIRMED if count >= STRONG_EVIDENCE else _IF_EXPLAINED
         usual += _A_TERM * max(len(best.worth) - _FEW_TERMS, 0)
         return state.idle >= effort * usual * (1 if best.is_explained else _IF_UNSURE)
-    usual = patience(searched, count * (not has_roots), best.is_misfit or has_roots, True)
+    usual = patience(searched, count * (not wants_more), best.is_misfit or wants_more, True)
     return state.idle >= effort * usual and state.swept - state.swept_at_gain >= lap

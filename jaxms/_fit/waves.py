@@ -59,6 +59,12 @@ def with_waves(bases: Bases, structure: Structure, box: Box, scales: Scales) -> 
                     "is_delay": True,
                 }
                 structure = with_role(structure.with_role(j, **role), centred, wave)
+            elif bases.objective.is_far:
+                # The place of an envelope does not come round, but x is counted from it too.
+                role = {"is_wave": False, "step": 0, "is_period": False, "is_delay": True}
+                trial = with_role(structure.with_role(j, **role), centred, wave)
+                if trial.step[wave] > scales.farness**0.5 * structure.step[wave]:
+                    structure = trial
     return structure
 
 
