@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxms._base.status import SearchStatus
-from jaxms._fit import aliases, report, stopping
+from jaxms._fit import aliases, report, settling, stopping
 from jaxms._fit.bases import Bases, first_bases, precision_at
 from jaxms._fit.copies import Copies, level_tolerance
 from jaxms._fit.descent import Descent, Ends
 from jaxms._fit.diagnosis import Diagnosis
-from jaxms._fit.minima import Minima
 from jaxms._fit.objective import Objective, Points
 from jaxms._fit.starts.moves import Move, Moves, Tries
 from jaxms._fit.starts.scales import REACH, Family
@@ -29,29 +28,26 @@ from jaxms._fit.views import Views
 # than so many there are fewer.
 _WIDTH, _NARROW, _AT_FULL_WIDTH = 16, 4, 12
 # A round waits for its slowest search, so it gives each few steps, and one for each parameter.
-_STEPS, _STEPS_IF_RESUMED, _LAST_STEPS = 16, 60, 500
-# A search ends when this share of its value is left to gain, and at most so many variances. The
-# last goes further.
-_TOLERANCE, _VARIANCES, _LAST_TOLERANCE = 1e-7, 1e-3, 1e-13
+_STEPS, _STEPS_IF_RESUMED = 16, 60
+# A search ends when this share of its value is left to gain, and at most so many variances.
+_TOLERANCE, _VARIANCES = 1e-7, 1e-3
 _OUTCLASSING = 3  # a search that will plainly end above so many known minima is cut short
 _KNOWN = 8  # fits, that moves begin from
 # A gain of less than this share, and so many variances, does not renew the patience.
 _SMALL_GAIN = 1e-4, 0.3
-_SUBSETS, _NUMBERS_IN_SUBSETS = 128, 2**20
+_SUBSETS, _NUMBERS_IN_SUBSETS = 128, 2**20  # at most, for a robust fit
 _FADING = 0.8  # a round, of what the families have earned
 _ROUGHEST = 1e-6  # a fit at which the model seems rougher is a wild one
 # With differences of a model that is less exact than this, searches stall so many variances apart.
 _SMOOTH, _STALLS = 1e-9, 0.2
 # One build after another: its way, and whether it keeps the shape of the best fit's terms.
 _BUILDS = (1, False), (1, False), (-1, False), (1, True), (0, False)
-_A_LEAP = 0.7  # of a misfit's value
+_A_LEAP = 0.7  # a repair that leaves less than this share of a misfit puts off the next build
 # A repair counts as so many searches; or if a term's shape is odd, as fewer.
 _A_REPAIR = 8, 2
 # A repair is descended whole if it comes within so many variances of the best fit, or this share
 # of one that is a plain misfit.
 _PROMISING = 30, 0.2
-# So many minima within so many variances of the best are polished, and brought to their copies.
-_RIVALS, _CLOSE = 4, 25
 # A fit near x0 that explains less than this share of the data's variance shows x0 to be no guide.
 _EXPLAINED = 0.1
 _GROSS = 0.2  # a misfit that leaves this share of it is not trusted, however many searches agree
@@ -312,13 +308,10 @@ class Search:
         state.is_survey_due = state.surveys < (stopping.MOST_SURVEYS if is_unsure else 1)
         return True
 
-    def _rivals(self, minima: Minima, rows: int) -> np.ndarray:
-        return minima.x[minima.value <= minima.value[0] * (1 + _CLOSE / rows)][:_RIVALS]
-
     def _polish(self) -> None:
         """The view's best minima, on the whole data."""
         state, whole = self.state, self.views.whole
-        starts = self._rivals(state.minima, len(state.best.fit.misfits))
+        starts = settling.rivals(state.minima, len(state.best.fit.misfits))
         descent = Descent(whole, state.structure)
         for start in (*starts, *(self.views.x0[:1] if state.record.searches == 0 else ())):
             ends = self._descend(descent, start[None], _STEPS_IF_RESUMED)
@@ -346,39 +339,10 @@ class Search:
             self._polish()
         if len((minima := state.record.minima).x):
             exact = max(whole.sizes.exact, state.best.exact)
-            minima, rows = self._with_last_digits(minima, exact)
-            minima = self._tidied(minima, rows, exact)
-            # What was proposed as a copy may have proved a better fit, or have been found roughly.
-            tolerance = level_tolerance(minima.value[0], rows, exact)
-            if abs(whole.values(minima.x[:1])[0] - minima.value[0]) > tolerance:
-                minima = self._with_last_digits(minima, exact)[0]
+            minima = settling.settled(whole, self.copies(), minima, exact)
             state.record = state.record._replace(minima=minima)
             state.slopes = report.slopes_at(whole, state.structure, minima.x[0])
         state.is_done = True
-
-    def _with_last_digits(self, minima: Minima, exact: float) -> tuple[Minima, int]:
-        """And the count of rows."""
-        x, found = minima.x[:1], self.state.structure
-        # A disguise keeps its limits only roughly, and a confined search has others.
-        for structure in (found, found.plain())[: 1 + found.is_disguised]:
-            descent = Descent(self.views.whole, structure)
-            ends = descent.run(x, _LAST_STEPS, _LAST_TOLERANCE, 1e-6 * exact, damping=1e-6)
-            x = ends.x if ends.value[0] <= minima.value[0] + exact else x
-        value = min(ends.value[0], minima.value[0])
-        return minima.with_best(x[0], value, ends.status[0]), ends.misfits.shape[1]
-
-    def _tidied(self, minima: Minima, rows: int, exact: float) -> Minima:
-        """The best as their natural copies. Aliases that the limits allow stay apart, and of those
-        the most natural comes first."""
-        copies, points, value = self.copies(), minima.x.copy(), minima.value
-        for i, own in enumerate(self._rivals(minima, rows)):
-            copy = self.natural(self.views.whole, own)
-            if i == 0 or not copies.are_apart(copy, own, False):
-                points[i] = copy
-        is_level = value <= value[0] + level_tolerance(value[0], rows, exact)
-        if copies.are_apart(points[0], minima.x[0], False):
-            points[1:][(is_level & ~copies.are_apart(points, points[0], False))[1:]] = minima.x[0]
-        return minima._replace(x=points)
 
     def natural(self, objective: Objective, x: np.ndarray) -> np.ndarray:
         exact = max(objective.sizes.exact, self.state.best.exact)
