@@ -6,8 +6,9 @@ from typing import Any
 from jaxms import local, rbf, samplers, stopping
 from jaxms._api.ask_tell import AskTell
 from jaxms._api.confidence import confidence_intervals
-from jaxms._api.curve.fit import CurveFit, curve_fit
+from jaxms._api.curve.fit import curve_fit
 from jaxms._api.curve.many import curve_fit_many
+from jaxms._api.curve.outcome import CurveFit, compare
 from jaxms._api.local_search import local_search
 from jaxms._api.minimize import least_squares, minimize
 from jaxms._api.sample import sample
@@ -44,6 +45,7 @@ __all__ = [
     "Status",
     "Surrogate",
     "blackbox",
+    "compare",
     "confidence_intervals",
     "curve_fit",
     "curve_fit_many",

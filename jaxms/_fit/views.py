@@ -97,6 +97,7 @@ class Curve:
     start: np.ndarray  # a point at which the model works
     vectorized: bool | None
     mesh: Mesh | None = None
+    guess: Array = None  # of the parameters, with NaN where there is none
 
     @np.errstate(all="ignore")
     def evaluator(self) -> CurveModel | CompiledCurve:
@@ -129,6 +130,8 @@ class Curve:
     def views(self, setting: Setting, budget: Budget) -> Views:
         model = self.evaluator()
         data, scales = model.data, setting.scales(self.data.axes, self.data.y)
+        if self.guess is not None and len(setting.x0) == 0:
+            scales = scales._replace(x0=self.guess)
         rough = whole = setting.objective(model, data.target, data.sizes, scales, budget)
         if data.is_counts:
             whole = replace(rough, noise=Noise(counts=data.y, sigma=data.sigma), lowest=Lowest())

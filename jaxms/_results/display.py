@@ -35,7 +35,7 @@ class Table(NamedTuple):
         try:
             import pandas
         except ImportError as error:
-            raise ImportError("to_dataframe needs pandas: pip install pandas") from error
+            raise ImportError("A DataFrame needs pandas: pip install pandas") from error
         data: dict[str, np.ndarray] = {}
         for name, values in self.columns:
             while name in data:

@@ -63,8 +63,11 @@ def _report(fit: Any) -> list[tuple[str, str]]:
     trees = fit.x, fit.stderr, fit.at_bound, fit.identifiable
     x, stderr, at_bound, identifiable = (columns(tree, 0, fit.labels) for tree in trees)
     names, lines = list(x), [("parameter", "value ± stderr")]
+    lower, upper = (columns(side, 0, fit.labels) for side in (fit.bounds.lower, fit.bounds.upper))
+    is_fixed = {name: lower[name] == upper[name] for name in names}
     for name in names[:_SHOWN_PARAMETERS]:
         error = f" ± {number_text(stderr[name], 3)}" if np.isfinite(stderr[name]) else ""
+        error = ", fixed" if is_fixed[name] else error
         lines.append((name, number_text(x[name], _digits(x[name], stderr[name])) + error))
     if len(names) > _SHOWN_PARAMETERS:
         lines.append(("...", f"and {len(names) - _SHOWN_PARAMETERS:,} more"))
@@ -86,7 +89,7 @@ def _report(fit: Any) -> list[tuple[str, str]]:
             "correlated",
             listed([f"{names[i]} and {names[j]} ({correlation[i, j]:+.3f})" for i, j in pairs]),
         ),
-        ("on a bound", listed([name for name in names if at_bound[name]])),
+        ("on a bound", listed([name for name in names if at_bound[name] and not is_fixed[name]])),
         ("not identifiable", listed([name for name in names if not identifiable[name]])),
     ]
 

@@ -30,7 +30,7 @@ def critical_value(result: Result, level: float) -> float:
     statistics = statistics_of(result)
     if statistics is None or statistics.absolute_sigma:
         return float(special.ndtri((1 + level) / 2))
-    return float(special.stdtrit(_rank_and_dof(result)[1], (1 + level) / 2))
+    return float(special.stdtrit(rank_and_dof(result)[1], (1 + level) / 2))
 
 
 def threshold_rise(result: Result, level: float) -> float:
@@ -38,7 +38,7 @@ def threshold_rise(result: Result, level: float) -> float:
     squared, statistics = critical_value(result, level) ** 2, statistics_of(result)
     if statistics is None:
         return squared / 2
-    rank, dof = _rank_and_dof(result)
+    rank, dof = rank_and_dof(result)
     with np.errstate(all="ignore"):
         residuals = flatten(real_parts(result.residuals), float)
         variance, curvature = noise_variance(statistics, residuals, rank + dof, rank)
@@ -50,7 +50,7 @@ def threshold_rise(result: Result, level: float) -> float:
     return squared * float(variance * curvature)
 
 
-def _rank_and_dof(fit: Result) -> tuple[int, int]:
+def rank_and_dof(fit: Result) -> tuple[int, int]:
     rank = int((flatten(fit.identifiable, bool) & ~flatten(fit.at_bound, bool)).sum())
     rows = len(flatten(real_parts(fit.residuals), float))
     return rank, rows - rank if fit.dof is None else int(fit.dof)

@@ -10,6 +10,7 @@ from jaxms._api.confidence import precision_of
 from jaxms._base.arrays import namespace
 from jaxms._base.precision import SINGLE
 from jaxms._fit.model import Model
+from jaxms._results.propagation import propagated
 from jaxms._results.thresholds import critical_value
 from jaxms._results.types import Result
 from jaxms._space.layout import Layout, flatten
@@ -18,8 +19,6 @@ from jaxms.plot._common import as_rows, axes_for, refuse_batch
 _CURVE_POINTS = 500
 # The residuals take this share of the height.
 _RESIDUALS = 0.25
-# Slopes for the band are differences over this share of the error, along each of its axes.
-_STEP = 0.1
 
 
 def fit(
@@ -70,14 +69,7 @@ def fit(
     def curve(flat: np.ndarray, at: np.ndarray = grid) -> np.ndarray:
         return np.broadcast_to(model(at, flat).real, at.shape)
 
-    root = result.cov_root  # which an older file lacks
-    if root is None:
-        errors = np.nan_to_num(flatten(result.stderr, float))
-        sizes, directions = np.linalg.eigh(np.nan_to_num(result.cov / errors / errors[:, None]))
-        root = errors[:, None] * directions * np.sqrt(abs(sizes))
-    steps = _STEP * np.nan_to_num(root).T
-    changes = np.array([curve(best + step) - curve(best - step) for step in steps])
-    band = critical_value(result, level) * np.linalg.norm(changes, axis=0) / (2 * _STEP)
+    band = critical_value(result, level) * propagated(curve, result)
 
     bars = None if sigma is None else np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else sigma
     style: dict[str, Any] = {"fmt": "o", "markersize": 3, "color": "0.3", "elinewidth": 0.7}

@@ -3,6 +3,7 @@
 import inspect
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,17 +41,57 @@ def parameter_names(f: Callable[..., Any]) -> list[str]:
 
 
 def read_p0(p0: Any) -> Array:
+    """With NaN for None."""
     if p0 is None:
         return None
+    has_none = isinstance(p0, list | tuple) and any(own is None for own in p0)
+    given = [1.0 if own is None else own for own in p0] if has_none else p0
     try:
-        start = namespace(p0).array(p0, float).ravel()
+        start = namespace(given).array(given, float).ravel()
     except (TypeError, ValueError):
         raise TypeError(
             f"p0 must be numbers, in the order of the parameters of f, not {p0!r}."
         ) from None
     if not is_traced(start) and not np.isfinite(start).all():
-        raise ValueError(f"p0 must be finite, but is {start.tolist()}. You may leave it out.")
-    return start
+        raise ValueError(
+            f"p0 must be finite, but is {start.tolist()}. Write None where you have no guess."
+        )
+    return (
+        namespace(start).where(np.array([own is None for own in p0]), np.nan, start)
+        if has_none
+        else start
+    )
+
+
+def with_fixed(
+    box: Bounds, guess: Array, held: list[Any], is_in_trace: bool
+) -> tuple[Bounds, Array, Array]:
+    """The box and the guesses with these values, and the start if the guesses make a whole one.
+    Under a trace, SciPy's usual values complete it."""
+    xp, is_held = (
+        namespace(box.lower, box.upper, guess, held),
+        np.array([own is not None for own in held]),
+    )
+    values = xp.asarray([0.0 if own is None else own for own in held], float)
+    if is_held.any():
+        if xp is np and ((values < box.lower) | (values > box.upper))[is_held].any():
+            raise ValueError(f"fixed holds a parameter outside its bounds: it gives {held}.")
+        box = replace(
+            box,
+            lower=xp.where(is_held, values, box.lower),
+            upper=xp.where(is_held, values, box.upper),
+        )
+        guess = guess if guess is None else xp.where(is_held, values, guess)
+    if guess is None or (
+        not is_traced(guess) and np.isnan(guess)[~is_held].all() and not is_held.all()
+    ):
+        return box, None, None
+    return box, guess, start_from(guess, box) if is_in_trace or np.isfinite(guess).all() else None
+
+
+def start_from(guess: Array, box: Bounds) -> Array:
+    usual = usual_start(box)
+    return usual if guess is None else namespace(guess, usual).where(guess == guess, guess, usual)
 
 
 def count_parameters(f: Callable[..., Any], p0: Array, bounds: Any) -> int:

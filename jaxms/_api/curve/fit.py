@@ -3,16 +3,16 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxms._api.curve import arguments, direct, labels
+from jaxms._api.curve import arguments, direct, labels, names
 from jaxms._api.curve.data import as_counts, read_curve_data
 from jaxms._api.curve.first_call import first_call
+from jaxms._api.curve.outcome import CurveFit, Source
 from jaxms._api.curve.traced import fit_under_a_trace
 from jaxms._api.problem import in_trace
 from jaxms._base.checks import fits_in_memory
@@ -23,34 +23,6 @@ from jaxms._fit.model import Model
 from jaxms._fit.rows import unit_of
 from jaxms._fit.views import Curve
 from jaxms._methods.protocol import Method
-
-
-@jax.tree_util.register_pytree_node_class
-class CurveFit(tuple[Any, ...]):
-    """What SciPy's `curve_fit` returns, as a tuple, with two attributes besides.
-
-    Attributes:
-        result: the whole `Result`, with the other minima and the evidence; or a `StackResult`.
-        residuals: the function of the parameters that was fitted, for `confidence_intervals`.
-    """
-
-    result: Any
-    residuals: Callable[..., Any] | None
-
-    def __new__(cls, items: Any, result: Any, residuals: Any = None) -> Self:
-        fit = super().__new__(cls, items)
-        fit.result, fit.residuals = result, residuals
-        return fit
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CurveFit, (tuple(self), self.result)
-
-    def tree_flatten(self) -> tuple[Any, None]:
-        return (tuple(self), self.result), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "CurveFit":
-        return cls(*children)
 
 
 def curve_fit(
@@ -65,6 +37,7 @@ def curve_fit(
     method: str | Method | None = None,
     jac: Any = None,
     *,
+    fixed: Mapping[str, Any] | None = None,
     full_output: bool = False,
     nan_policy: str | None = None,
     noise: str = "gaussian",
@@ -82,7 +55,10 @@ def curve_fit(
     explains the data poorly.
 
     Args:
-        bounds: `(lower, upper)`, SciPy's `Bounds`, or `jaxms.Bounds` for log scales and phases.
+        p0: a guess for each parameter, or None where there is none; or a dict of some, by name.
+        bounds: `(lower, upper)`, SciPy's `Bounds`, or `jaxms.Bounds` for log scales and phases; or
+            a dict with `(lower, upper)` for some names.
+        fixed: a dict of the parameters to hold, with their values.
         method: one of SciPy's names, which changes nothing, or a method of jaxms.
         noise: "poisson" if `ydata` are counts. The fit is then the most likely one, `fun` is its
             deviance, and the errors follow from the counts, with no `sigma`.
@@ -92,7 +68,7 @@ def curve_fit(
 
     Returns:
         `(popt, pcov)`, and with `full_output` also `(infodict, mesg, ier)`. The tuple's attribute
-        `result` has the other minima.
+        `result` has the other minima, and `CurveFit` lists its other attributes.
 
     Example:
         >>> t = jnp.linspace(0, 4, 40) ** 1.5
@@ -102,20 +78,22 @@ def curve_fit(
         [2.0, 7.0]
     """
     began, xdata = time.monotonic(), arguments.in_its_own_order(xdata)
-    is_traced = in_trace(xdata, ydata, p0, sigma, bounds, kwargs.get("rng"))
+    is_traced = in_trace(xdata, ydata, p0, sigma, bounds, fixed, kwargs.get("rng"))
     with contextlib.nullcontext() if is_traced else computing_in(DOUBLE):
-        names, size = arguments.parameter_names(f), math.prod(getattr(ydata, "shape", ()))
-        fits_in_memory(8 * size * len(names), f"A fit of {size:,} points", "Bin them.", True)
-        p0, bounds = labels.by_parameter(p0, bounds, names)
+        known, size = arguments.parameter_names(f), math.prod(getattr(ydata, "shape", ()))
+        fits_in_memory(8 * size * len(known), f"A fit of {size:,} points", "Bin them.", True)
+        p0, bounds = labels.by_parameter(*names.as_lists(p0, bounds, known), known)
         xdata, sigma = labels.x_like_ydata(xdata, ydata), labels.like_ydata("sigma", sigma, ydata)
-        p0 = arguments.read_p0(p0)
-        box = arguments.read_box(bounds, n := arguments.count_parameters(f, p0, bounds))
+        guess = arguments.read_p0(p0)
+        box = arguments.read_box(bounds, n := arguments.count_parameters(f, guess, bounds))
+        free_box, held = box, names.fixed_values(fixed, known, n)
+        box, guess, p0 = arguments.with_fixed(box, guess, held, is_traced)
         is_counts = arguments.is_poisson(noise, sigma, kwargs.get("loss", "linear"))
         options, statistics = arguments.read_options(
             method, p0, absolute_sigma or is_counts, kwargs
         )
         maxfev = arguments.read_maxfev(kwargs, n)
-        named = tuple(names[:n]) if len(names) >= n else None
+        named = tuple(known[:n]) if len(known) >= n else None
         data = read_curve_data(xdata, ydata, sigma, check_finite, nan_policy)
         data = as_counts(data) if is_counts else data
         jac = arguments.read_jac(jac, kwargs)
@@ -124,11 +102,13 @@ def curve_fit(
             options = replace(options, max_evals=POINTS_A_CALL * maxfev) if maxfev else options
             result, residuals = fit_under_a_trace(model, data, box, options, statistics)
             return CurveFit((result.x, result.cov), replace(result, labels=named), residuals)
-        start = arguments.usual_start(box) if p0 is None else p0
-        arguments.check_as_scipy_does(box, start, method, data.count)
+        start = arguments.start_from(guess, box)
+        arguments.check_as_scipy_does(
+            free_box if method == "lm" else box, start, method, data.count
+        )
         elsewhere = box if p0 is None else None
         data, start, at_start = first_call(model, data, start, elsewhere, nan_policy == "omit")
-        curve = Curve(model, data, box, start, vectorized, options.mesh)
+        curve = Curve(model, data, box, start, vectorized, options.mesh, guess)
         given = options, statistics, method, named, began
         result, pcov, at_x, residuals = direct.fit(curve, at_start, *given)
     calls = model.calls
@@ -137,4 +117,4 @@ def curve_fit(
     if full_output:
         info = {"nfev": calls, "fvec": result.residuals} | minpacks_factors(at_x)
         items += info, result.message, 1
-    return CurveFit(items, result, residuals)
+    return CurveFit(items, result, residuals, Source.of(model, data))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,9 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxms._api.curve import arguments, labels, stack_data
+from jaxms._api.curve import names as by_name
 from jaxms._api.curve.data import complex_counts
 from jaxms._api.curve.first_call import first_call
-from jaxms._api.curve.fit import CurveFit
+from jaxms._api.curve.outcome import CurveFit
 from jaxms._api.curve.stack_data import StackData
 from jaxms._api.keywords import with_hints
 from jaxms._api.options import Options
@@ -61,6 +62,7 @@ def curve_fit_many(
     *,
     absolute_sigma: bool = False,
     bounds: Any = (-np.inf, np.inf),
+    fixed: Mapping[str, Any] | None = None,
     noise: str = "gaussian",
     nan_policy: str | None = None,
     vectorized: bool | None = None,
@@ -86,6 +88,8 @@ def curve_fit_many(
         p0: of shape (n,), or (..., n) for a start for each curve.
         sigma: of shape (m,), or any that broadcasts against `ydata`; or one for each curve.
         bounds: `(lower, upper)` or `jaxms.Bounds`, with each side shaped as `p0` may be.
+        fixed: a dict of the parameters to hold, each with a number or a map. `p0` and `bounds` may
+            be dicts of some parameters too, as for `curve_fit`.
         noise: "poisson" if `ydata` are counts.
         nan_policy: "raise" makes NaN in `ydata` an error.
         max_time: a cap on the seconds. Curves that it leaves over are marked as UNFINISHED.
@@ -120,7 +124,7 @@ def curve_fit_many(
     options = arguments.read_options(None, None, False, given)[0]
     model = Model(f, None, unit=rows.unit_of(ydata), asked=None if dtype == SINGLE else dtype)
     with computing_in(DOUBLE), own_mesh(mesh), np.errstate(all="ignore"):
-        data, names = _read(model, xdata, ydata, p0, sigma, bounds, is_counts)
+        data, names = _read(model, xdata, ydata, p0, sigma, bounds, fixed, is_counts)
         data.check_every_curve(nan_policy)
         flat = StackResult.unfinished(math.prod(data.shape), names)
         result = flat.reshaped(data.shape)
@@ -132,11 +136,21 @@ def curve_fit_many(
 
 
 def _read(
-    model: Model, xdata: Any, ydata: Any, p0: Any, sigma: Any, bounds: Any, is_counts: bool
+    model: Model,
+    xdata: Any,
+    ydata: Any,
+    p0: Any,
+    sigma: Any,
+    bounds: Any,
+    fixed: Any,
+    is_counts: bool,
 ) -> tuple[StackData, tuple[str, ...]]:
     names = arguments.parameter_names(model.f)
     ydata = labels.with_curves_last(ydata, xdata)
     _check_size(ydata, len(names))
+    p0, bounds = by_name.as_lists(p0, bounds, names)
+    if isinstance(p0, list | tuple):
+        p0 = [np.nan if own is None else own for own in p0]
     p0, bounds = labels.by_parameter(p0, bounds, names, ydata)
     xdata, sigma = labels.x_like_ydata(xdata, ydata), labels.like_ydata("sigma", sigma, ydata)
     y = stack_data.as_array("ydata", ydata)
@@ -152,6 +166,14 @@ def _read(
     p0 = stack_data.parameters_by_curve("p0", np.nan if p0 is None else p0, shape, n)
     sides, log, periodic = arguments.read_sides(bounds)
     lower, upper = (stack_data.parameters_by_curve("bounds", side, shape, n) for side in sides)
+    held = by_name.fixed_values(fixed, names, n)
+    if any(is_held := [own is not None for own in held]):
+        values = labels.by_parameter(
+            [0.0 if own is None else own for own in held], None, names, ydata
+        )[0]
+        values = np.stack(np.broadcast_arrays(*values), axis=-1)
+        values = stack_data.parameters_by_curve("fixed", values, shape, n)
+        lower, upper, p0 = (np.where(is_held, values, part) for part in (lower, upper, p0))
     box = Bounds(lower, upper, log, periodic=periodic)
     sigma = 1.0 if sigma is None else rows.in_unit(sigma, model.unit)
     sigma = stack_data.by_curve("sigma", sigma, shape, length, "point")
@@ -211,9 +233,11 @@ class _Call(NamedTuple):
             curve = replace(curve, y=y, sigma=1 / weights).without(weights == 0)
         box = replace(data.box, lower=one.lower[0], upper=one.upper[0])
         p0 = np.clip(one.p0[0], box.lower, box.upper) if np.isfinite(one.p0).all() else None
-        start = arguments.usual_start(box) if p0 is None else p0
+        guess = np.clip(one.p0[0], box.lower, box.upper)
+        guess = guess if np.isfinite(guess[box.lower < box.upper]).any() else None
+        start = arguments.start_from(guess, box)
         curve, start, _ = first_call(self.model, curve, start, box if p0 is None else None, False)
-        return Curve(self.model, curve, box, start, self.vectorized), p0
+        return Curve(self.model, curve, box, start, self.vectorized, guess=guess), p0
 
     def fit_alone(self, one: Block) -> tuple[np.ndarray, Search]:
         curve, p0 = self.curve(one)

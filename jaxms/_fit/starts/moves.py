@@ -20,6 +20,7 @@ _FROM_THE_BEST = 0.65
 _SIZES, _SCATTERED = np.array([1, 1, 1, 2, 2, 2, 3, 3, 4]), 0.25
 _HOPS = 0.03, 1.5  # a hop changes each value by up to this share of itself, at least and at most
 _WHOLE_TERMS = 0.6  # the share of redraws that take one
+_GUESSED = 0.25  # the share of later draws that keep the user's guesses, if only some have one
 _OF_ONE_FAMILY = 0.7
 _ON_PEAKS, _REVIVALS = 48, 64  # tries
 # The share of a wave's scans with a new value of another parameter, which may have made up for it.
@@ -120,6 +121,12 @@ class Moves:
             move = Move.BLIND if chosen.all() else move
             points[:, self.which[chosen]] = drawn[:, chosen]
             own[:, self.which[chosen]] = families[:, chosen]
+            guess = self.values.scales.x0
+            if 0 < np.isnan(guess).sum() < len(guess) and (
+                len(self.known) == 0 or self.random.random() < _GUESSED
+            ):
+                points = self.values.box.clip(np.where(np.isnan(guess), points, guess))
+                own[:, ~np.isnan(guess)] = -1
         return Tries(points, own, move)
 
     def _size(self, most: int) -> int:
