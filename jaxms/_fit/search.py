@@ -228,6 +228,15 @@ class Search:
         is_build = len(state.minima.x) == 0 or (has_given_up and not best.is_explained)
         values, descent = self._values(objective), Descent(objective, state.structure)
         placing = Terms(objective, values, terms)
+        if (
+            not is_build
+            and state.repairs == 1
+            and not best.is_explained
+            and len(starts := placing.exchanged(best.fit))
+        ):
+            ends = self._descend(descent, starts, _STEPS, best.fit.value)
+            state.repairs = 0 if self._enter(ends, np.full(len(starts), Move.EXCHANGE)) else 2
+            return
         if is_build:
             way, is_alike = _BUILDS[state.builds % len(_BUILDS)]
             if is_alike and len(state.minima.x):

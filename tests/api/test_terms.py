@@ -138,3 +138,17 @@ def test_a_crowd_that_is_cut_short_keeps_the_best_fit_so_far():
     with pytest.warns(OptimizeWarning, match="cut short"):
         fit = jaxms.curve_fit(spectrum, X, y, bounds=open_box(truth), callback=stop)
     assert fit.result.fun <= min(fit.result.runs.fun) * (1 + 1e-5) <= NOISE @ NOISE
+
+
+def test_peaks_of_two_shapes_get_their_own():
+    def two_shapes(x, level, *peaks):
+        own = zip(peaks[9::3], peaks[10::3], peaks[11::3], strict=True)
+        return spectrum(x, level, *peaks[:9]) + sum(
+            a / w / (1 + ((x - at) / w) ** 2) for a, at, w in own
+        )
+
+    level, *peaks = crowded(6)
+    truth = np.append(level, np.reshape(peaks, (6, 3))[[0, 3, 4, 1, 2, 5]])
+    y = two_shapes(X, *truth) + NOISE
+    fit = jaxms.curve_fit(two_shapes, X, y, bounds=open_box(truth))
+    assert_allclose(fit[0], optimize.curve_fit(two_shapes, X, y, truth)[0], rtol=1e-3)

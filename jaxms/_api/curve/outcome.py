@@ -222,8 +222,8 @@ def _noise(result: Result, source: Source, curve: np.ndarray, sigma: Any) -> Any
 def compare(fits: Mapping[str, CurveFit]) -> Any:
     """A DataFrame of fits of the same data, by the names that they are given, the best first.
 
-    Its columns are the `free` parameters, `chi_squared`, `aic`, `bic`, how far each `aic` lies
-    above the best, and Akaike's `weight`: the share of the evidence that each model has among these.
+    Its columns are the `free` parameters, `chi_squared`, `aic`, `bic`, `delta_aic` above the best,
+    and Akaike's `weight`: the share of the evidence that each model has among these.
     """
     if not isinstance(fits, Mapping) or not all(isinstance(f, CurveFit) for f in fits.values()):
         raise TypeError("compare takes a dict of what curve_fit returned, such as {'one': fit}.")

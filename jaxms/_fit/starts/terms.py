@@ -1,5 +1,6 @@
 """Fits of many terms, such as a spectrum's peaks: one term at a time is placed on what is left."""
 
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ _SIGN_KEPT = 0.7  # the share of repairs
 # placed with it.
 _LACKING, _FROM_ONE_SIDE = 0.2, 0.4
 ODD = 1.3  # see `oddness`
+_PAIRS, _EXCHANGES = 64, 8  # of terms that are tried, and searched from
 _SHAKEN = 5  # searches
 # A term can do the work of two, or of a neighbour's flank, by taking an odd shape. So this share of
 # the repairs keeps its values near those of its like: within so many median deviations, or this
@@ -110,6 +112,20 @@ class Terms:
         self.keep_in_shape(fit)
         fit, self.box = self._repaired(fit, suspect, is_white), self.objective.box
         return self._descended(fit, self.has_moved, _STEPS)
+
+    def exchanged(self, fit: Linearized) -> np.ndarray:
+        """Starts with the values of two terms exchanged, if their shapes differ: a Gaussian may
+        have taken a Lorentzian's peak."""
+        pairs = [(a, b) for a, b in itertools.combinations(self.own, 2) if len(a) == len(b)]
+        points = np.tile(fit.x, (len(pairs), 1))
+        for point, (one, other) in zip(points, pairs, strict=True):
+            point[one], point[other] = fit.x[other], fit.x[one]
+        points = self.objective.box.clip(self.random.permutation(points)[:_PAIRS])
+        if len(points) == 0:
+            return points
+        points, values = Descent(self.objective, self.structure).probe(points)
+        order = np.argsort(values)
+        return points[order[~np.isclose(values[order], fit.value, 1e-4, 0)][:_EXCHANGES]]
 
     def oddness(self, fit: Linearized) -> np.ndarray:
         """Of each term: above 1 if its shape is unlike that of its like."""
