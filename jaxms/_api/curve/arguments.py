@@ -68,10 +68,8 @@ def with_fixed(
 ) -> tuple[Bounds, Array, Array]:
     """The box and the guesses with these values, and the start if the guesses make a whole one.
     Under a trace, SciPy's usual values complete it."""
-    xp, is_held = (
-        namespace(box.lower, box.upper, guess, held),
-        np.array([own is not None for own in held]),
-    )
+    xp = namespace(box.lower, box.upper, guess, held)
+    is_held = np.array([own is not None for own in held])
     values = xp.asarray([0.0 if own is None else own for own in held], float)
     if is_held.any():
         if xp is np and ((values < box.lower) | (values > box.upper))[is_held].any():

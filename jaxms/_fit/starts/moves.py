@@ -81,9 +81,9 @@ class Moves:
         k, (few, many) = len(self.which), _ODDS.cumsum(axis=1)[:, :-1]
         limits = few + (many - few) * np.clip((k - _FEW) / (_MANY - _FEW), 0, 1)
         moves = _USUAL[limits.searchsorted(golden_sequence(first + np.arange(count), float))]
-        moves = np.where((moves == Move.EXCHANGE) & (k < 3), Move.REDRAW, moves) * bool(
-            k and len(self.known)
-        )
+        moves = np.where(
+            (moves == Move.EXCHANGE) & (k < 3 - (len(self.terms) > 1)), Move.REDRAW, moves
+        ) * bool(k and len(self.known))
         # With many tries, the one that is most like the known fit wins, and leads back to it.
         shares = np.where(moves == Move.BLIND, 1, 3 * self.random.random(count) ** 2)
         counts = np.where(
