@@ -1,4 +1,4 @@
-"""Forty everyday fits, written without running the fitter. For scoring, and not for tuning."""
+"""Forty everyday fits, written without running the fitter. Two have since served in tuning."""
 
 import numpy as np
 from scipy import special
