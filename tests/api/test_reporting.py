@@ -56,6 +56,8 @@ def test_one_guess_says_which_peak_is_which(first):
 def test_none_counts_the_parameters():
     popt, _ = jaxms.curve_fit(lambda t, *p: np.polyval(p, t), T, Y, [None] * 4)
     assert_allclose(popt, np.polyfit(T, Y, 3), rtol=1e-6)
+    with pytest.raises(ValueError, match="have no names"):
+        jaxms.curve_fit(lambda t, level, *p: level + t * np.polyval(p, t), T, Y, {"level": 1})
 
 
 @pytest.mark.parametrize("call", [jaxms.curve_fit, jaxms.curve_fit_many])

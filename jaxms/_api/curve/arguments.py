@@ -95,7 +95,7 @@ def start_from(guess: Array, box: Bounds) -> Array:
 def count_parameters(f: Callable[..., Any], p0: Array, bounds: Any) -> int:
     """By p0, or the signature; or the bounds, where f takes any number of them."""
     count = len(parameter_names(f)) if p0 is None else p0.shape[-1]
-    if p0 is None and (count == 0 or _takes_any_number(f)):
+    if p0 is None and (count == 0 or takes_any_number(f)):
         counts = [np.shape(side)[-1] for side in read_sides(bounds)[0] if np.ndim(side)]
         if not counts or max(counts) < max(count, 1):
             raise ValueError(
@@ -107,7 +107,7 @@ def count_parameters(f: Callable[..., Any], p0: Array, bounds: Any) -> int:
     return count
 
 
-def _takes_any_number(f: Callable[..., Any]) -> bool:
+def takes_any_number(f: Callable[..., Any]) -> bool:
     kinds = (parameter.kind for parameter in inspect.signature(f).parameters.values())
     return inspect.Parameter.VAR_POSITIONAL in kinds
 

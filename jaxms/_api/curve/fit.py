@@ -82,7 +82,7 @@ def curve_fit(
     with contextlib.nullcontext() if is_traced else computing_in(DOUBLE):
         known, size = arguments.parameter_names(f), math.prod(getattr(ydata, "shape", ()))
         fits_in_memory(8 * size * len(known), f"A fit of {size:,} points", "Bin them.", True)
-        p0, bounds = labels.by_parameter(*names.as_lists(p0, bounds, known), known)
+        p0, bounds = labels.by_parameter(*names.as_lists(p0, bounds, f), known)
         xdata, sigma = labels.x_like_ydata(xdata, ydata), labels.like_ydata("sigma", sigma, ydata)
         guess = arguments.read_p0(p0)
         box = arguments.read_box(bounds, n := arguments.count_parameters(f, guess, bounds))

@@ -148,7 +148,7 @@ def _read(
     names = arguments.parameter_names(model.f)
     ydata = labels.with_curves_last(ydata, xdata)
     _check_size(ydata, len(names))
-    p0, bounds = by_name.as_lists(p0, bounds, names)
+    p0, bounds = by_name.as_lists(p0, bounds, model.f)
     if isinstance(p0, list | tuple):
         p0 = [np.nan if own is None else own for own in p0]
     p0, bounds = labels.by_parameter(p0, bounds, names, ydata)

@@ -1,10 +1,11 @@
 """Arguments that name some of a model's parameters: `p0`, `bounds` and `fixed` as dicts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxms._api.curve.arguments import parameter_names, takes_any_number
 from jaxms._base.checks import is_traced
 
 
@@ -21,8 +22,11 @@ def in_order(argument: str, given: Any, names: Sequence[str], otherwise: Any) ->
     return [otherwise if given.get(name) is None else given[name] for name in names]
 
 
-def as_lists(p0: Any, bounds: Any, names: Sequence[str]) -> tuple[Any, Any]:
+def as_lists(p0: Any, bounds: Any, f: Callable[..., Any]) -> tuple[Any, Any]:
     """With None for no guess, and the bounds as (lower, upper)."""
+    names = parameter_names(f)
+    if any(isinstance(own, Mapping) for own in (p0, bounds)) and takes_any_number(f):
+        raise ValueError("f takes *args, which have no names. Give p0 and bounds as lists.")
     if isinstance(p0, Mapping):
         p0 = in_order("p0", p0, names, None)
     if isinstance(bounds, Mapping):
