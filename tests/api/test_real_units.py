@@ -103,16 +103,16 @@ def test_a_daily_wave_on_uneven_timestamps(seed):
     assert_allclose([result.x[1], result.stderr[1]], [near[1], cov[1, 1] ** 0.5], rtol=0.01)
 
 
-def test_a_resonator_behind_a_cable():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_resonator_behind_a_cable(seed):
     def transmission(hz, gain, phase, delay, loaded, coupled, mismatch, centre):
         dip = loaded / coupled * np.exp(1j * mismatch) / (1 + 2j * loaded * (hz / centre - 1))
         return gain * np.exp(1j * phase - 2j * np.pi * hz * delay) * (1 - dip)
 
     hz, truth = np.linspace(5.4985e9, 5.5015e9, 151), (0.1, -1, 45e-9, 3e4, 5e4, -0.3, 5.4998e9)
     y = transmission(hz, *truth) + 1e-3 * noise(302).view(complex)
-    assert assert_beats_the_truth(transmission, hz, y, truth)[0][6] == pytest.approx(
-        truth[6], abs=3e3
-    )
+    popt, _ = assert_beats_the_truth(transmission, hz, y, truth, rng=seed)
+    assert popt[6] == pytest.approx(truth[6], abs=3e3)
 
 
 def test_the_error_of_an_epoch():

@@ -16,6 +16,8 @@ from jaxms._space.box import Box
 _LEARNING = 4.8
 # The shares of a wave's draws that lie within its sweep, and of those, on a peak of the spectrum.
 _IN_THE_SWEEP, _ON_A_PEAK = 0.7, 0.4
+# With x so many spans from 0, this share of the draws are those of a feature.
+_FAR, _A_FEATURE = 30, 0.2
 _AT_A_PLACE = 0.8  # the share of a delay's draws
 # Steps of a sweep for each gap in the span of x, which reach a little past Nyquist's frequency.
 _STEPS_A_GAP, _FEWEST_STEPS, _MOST_STEPS = 2.5, 100, 20_000
@@ -152,6 +154,13 @@ class Values:
             )
             is_used = (kinds == Family.SIBLING) & (u[-1] < 0.6) & (box.clip(others) == others)
             values = np.where(is_used, others, values)
+        is_plain = ~(structure.is_wave | (structure.turn > 0) | structure.is_solved)[which]
+        if scales.farness > _FAR and is_plain.sum() > 2:
+            own = self._features(count, is_plain)
+            is_used = (
+                is_plain & (self.random.random((count, 1)) < _A_FEATURE) & (box.clip(own) == own)
+            )
+            kinds, values = np.where(is_used, -1, kinds), np.where(is_used, own, values)
         if (structure.is_wave | structure.is_delay | (structure.turn > 0))[which].any():
             roles = structure._replace(
                 turn=structure.turn[which], is_delay=structure.is_delay[which]
@@ -165,6 +174,19 @@ class Values:
                 is_used = has_role[:, i] & (self.random.random(count) < _ON_A_PEAK)
                 values[is_used, i] = self.on_peaks(which[i], is_used.sum())
         return kinds, box.clip(values)
+
+    def _features(self, count: int, is_plain: np.ndarray) -> np.ndarray:
+        """Rows with one place, and else values that all give one width: as lengths, as rates or as
+        quality factors. Drawn apart, they would seldom make a feature that shows."""
+        scales, random, k = self.scales, self.random, len(is_plain)
+        widths = scales.gap[0] * (scales.span[0] / scales.gap[0]) ** random.random((count, 1))
+        widths = widths * 2 ** random.uniform(-1, 1, (count, k))
+        values = np.choose(
+            random.integers(3, size=(count, 1)), [widths, 1 / widths, scales.far[0] / widths]
+        )
+        places = self.places_like(np.full(count, scales.middle))
+        values[np.arange(count), random.choice(np.flatnonzero(is_plain), count)] = places
+        return values
 
     def places_like(self, values: np.ndarray) -> np.ndarray:
         """For each value, a place on the axis that it lies nearest to, or NaN if far from all."""
