@@ -265,7 +265,7 @@ def test_a_model_with_noise_of_its_own_has_about_the_right_errors():
     [
         ({"f": lambda t, a: a * np.sqrt(t - 0.15)}, RuntimeError, r"rows \[0, 1\]"),
         ({"sigma": TIMES}, ValueError, r"rows \[0\]"),
-        ({"p0": {"a": 1, "k": 1}}, TypeError, "in the order"),
+        ({"p0": ("a", "k")}, TypeError, "in the order"),
         ({"p0": (np.nan, 1)}, ValueError, "p0 must be finite"),
         ({"bounds": [(0, 5), (0, 2)]}, ValueError, "not a list of pairs"),
     ],

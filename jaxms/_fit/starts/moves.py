@@ -93,6 +93,7 @@ class Moves:
         # parameters, some searches choose among the tries of one family alone.
         edges = counts.cumsum()
         is_kept = self.random.random(count) < _OF_ONE_FAMILY / max(k, 1) ** 2
+        is_kept &= self.values.box.wide[self.which].any()  # in a box, nearly all would be uniform
         like = np.where(
             is_kept.repeat(counts), (edges - counts).repeat(counts), np.arange(edges[-1])
         )
