@@ -35,6 +35,8 @@ def with_waves(bases: Bases, structure: Structure, box: Box, scales: Scales) -> 
     in_inverse = _CYCLES * scales.far[0] ** 2 / spans[0]
     tried = np.concatenate([4 * _CYCLES / spans, spans / _CYCLES, [in_inverse]])
     bases = bases.rows(np.concatenate([np.arange(len(bases.points)), tamest, tamest, tamest[:1]]))
+    if spans[-1] < spans[0]:  # a rough base's nudge would turn the wave right round in the gaps
+        bases.precision[-len(tried) :] = bases.precision.min()
 
     def with_role(structure: Structure, bases: Bases, j: int) -> Structure:
         points = bases.with_values(j, np.append(bases.points[: -len(tried), j], tried))
